@@ -1,0 +1,1 @@
+"""Fields, regularizers and the solver loop. Torch only; internal."""

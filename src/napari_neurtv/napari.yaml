@@ -1,0 +1,2 @@
+name: napari-neurtv
+display_name: NeurTV

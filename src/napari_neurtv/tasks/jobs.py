@@ -1,0 +1,70 @@
+"""A solve that its caller drives: the functions drain it, the dock streams and steers it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Protocol
+
+from napari_neurtv.tasks.problems import GridProblem, Problem
+from napari_neurtv.tasks.restoration import FittedField, Restoration
+from napari_neurtv.tasks.settings import Settings
+
+if TYPE_CHECKING:
+    from napari_neurtv.tasks.grid.calibration import Calibration
+
+
+class Job(Protocol):
+    """One solve. Call its methods from one thread at a time."""
+
+    @property
+    def settings(self) -> Settings:
+        """The settings in use, with the device and automatic values filled in."""
+
+    def steps(self) -> Iterator[float]:
+        """Work, yielding the share done after each small piece. The caller may stop at any yield.
+
+        Calling it again carries on from there, or starts the next pass after `steer`.
+        """
+
+    def snapshot(self) -> Restoration:
+        """The current estimate, in arrays that later steps do not touch. Valid at any time."""
+
+    def steer(self, settings: Settings) -> None:
+        """Begin a new pass under other settings, from the current fit where its shape allows."""
+
+
+def start(problem: Problem, settings: Settings, *, resume: FittedField | None = None) -> Job:
+    """Check and read the data and set up its solve. This loads torch: keep it off the UI thread."""
+    if isinstance(problem, GridProblem):
+        from napari_neurtv.tasks.grid.job import GridJob
+
+        return GridJob(problem, settings, resume=resume)
+    from napari_neurtv.tasks.points.job import PointJob
+
+    return PointJob(problem, settings, resume=resume)
+
+
+def calibrate(problem: GridProblem, settings: Settings) -> Calibration:
+    """Scaling, noise and channel basis of the whole data, from a sample of bounded size."""
+    from napari_neurtv.tasks.grid.calibration import measure
+
+    return measure(problem, settings)
+
+
+def start_region(
+    problem: GridProblem, settings: Settings, region: tuple[slice, ...], calibration: Calibration
+) -> Job:
+    """Solve only `problem.data[region]`, at the strength the whole would get.
+
+    `region` has a unit-step slice for every axis, and all of the channel axis. Only it is read.
+    """
+    from napari_neurtv.tasks.grid.job import GridJob
+
+    return GridJob(problem, settings, region=region, calibration=calibration)
+
+
+def finish(job: Job) -> Restoration:
+    """Run a job to its end."""
+    for _ in job.steps():
+        pass
+    return job.snapshot()
