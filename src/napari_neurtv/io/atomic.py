@@ -1,0 +1,62 @@
+"""Output appears whole or not at all, and replaces nothing unasked."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from napari_neurtv.io.errors import FileError
+
+
+class OutputExistsError(FileError):
+    """The output's name is taken, and overwriting was not asked for."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} exists: choose another name, or ask to overwrite it")
+        self.path = path
+
+
+def is_zarr(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def require_free(path: Path, *, overwrite: bool) -> None:
+    if os.path.lexists(path) and not overwrite:
+        raise OutputExistsError(path)
+    if path.is_dir() and not is_zarr(path):
+        raise FileError(f"{path} is a folder of other files and is never replaced: use a new name")
+
+
+@contextmanager
+def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """A stand-in for `path`. It and any files written beside it are moved into place at the end."""
+    require_free(path, overwrite=overwrite)
+    replacing = os.path.lexists(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".neurtv-", dir=path.parent) as folder:
+        yield Path(folder) / path.name
+        # Leave to overwrite one file covers its companions only if that file was there.
+        made = sorted(Path(folder).iterdir(), key=lambda item: item.name == path.name)
+        for item in made:
+            require_free(path.with_name(item.name), overwrite=overwrite and replacing)
+        for item in made:
+            publish(item, path.with_name(item.name), overwrite=overwrite)
+
+
+def publish(finished: Path, path: Path, *, overwrite: bool) -> None:
+    """Rename a finished file or folder to `path`."""
+    require_free(path, overwrite=overwrite)
+    if not (path.exists() and (path.is_dir() or finished.is_dir())):
+        finished.replace(path)
+        return
+    # A folder cannot be replaced in one step, so the old one is kept until the new is in place.
+    with tempfile.TemporaryDirectory(prefix=".neurtv-", dir=path.parent) as folder:
+        old = path.rename(Path(folder) / path.name)
+        try:
+            finished.rename(path)
+        except BaseException:
+            old.rename(path)
+            raise

@@ -1,0 +1,53 @@
+"""Axis letters: checking them, guessing them, and the order that OME formats want."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from napari_neurtv.io.errors import FileError
+
+LETTERS = "TZYXCSQ"
+
+
+def checked_axes(axes: str, shape: Sequence[int]) -> str:
+    """`axes` in upper case, if it can describe an array of this shape."""
+    letters, named = axes.upper(), axes.upper().replace("Q", "")
+    if len(shape) < 2:
+        raise FileError(f"an array of shape {tuple(shape)} is not an image: it needs two axes")
+    if len(letters) != len(shape) or set(letters) - set(LETTERS):
+        raise FileError(
+            f"axes {axes!r} do not fit an array of shape {tuple(shape)}: give {len(shape)} letters "
+            "out of T, Z, Y, X, C (channels or bands), S (RGB) and Q (other)"
+        )
+    if len(set(named)) < len(named) or not {"Y", "X"} <= set(named):
+        raise FileError(f"axes {axes!r} must hold Y and X, and no letter twice but Q")
+    if "S" in letters and shape[letters.index("S")] not in (3, 4):
+        raise FileError(f"in axes {axes!r}, S (RGB) must have 3 or 4 entries: use C for channels")
+    return letters
+
+
+def guess_axes(shape: Sequence[int]) -> str:
+    """Letters for an array that has none. Y and X are the neighbours most alike in length."""
+    count = len(shape)
+    if count >= 3 and shape[-1] in (3, 4):
+        return "Q" * (count - 3) + "YXS"
+    if count >= 3 and _unlikeness(*shape[-3:-1]) < _unlikeness(*shape[-2:]):
+        return "Q" * (count - 3) + "YXC"
+    return "Q" * (count - 2) + "YX"
+
+
+def _unlikeness(first: int, second: int) -> float:
+    return max(first, second) / max(min(first, second), 1)
+
+
+def named_axes(axes: str) -> str:
+    """`axes` with Z, T or C in place of each Q, for formats that have no unknown axis."""
+    spare = [letter for letter in "ZTC" if letter not in axes]
+    if axes.count("Q") > len(spare):
+        raise FileError(f"OME formats cannot hold the axes {axes}: write plain TIFF or Zarr")
+    return "".join(spare.pop(0) if letter == "Q" else letter for letter in axes[::-1])[::-1]
+
+
+def order_like(axes: str, pattern: str) -> list[int]:
+    """The permutation that sorts `axes` as in `pattern`; other axes go first, as they are."""
+    return sorted(range(len(axes)), key=lambda axis: pattern.find(axes[axis]))

@@ -1,0 +1,46 @@
+"""Text in the encodings that editors and spreadsheets save."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+from pathlib import Path
+
+from napari_neurtv.io import limits
+from napari_neurtv.io.errors import FileError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # begins with the UTF-16 mark, so it goes first
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """The text of a plain or gzipped file, with "\\n" ending each line."""
+    pieces, size = [], 0
+    with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+        while piece := file.read(2**24):
+            pieces.append(piece)
+            size += len(piece)
+            if max(size, path.stat().st_size) > limits.MAX_TEXT_BYTES:
+                limit = limits.in_bytes(limits.MAX_TEXT_BYTES)
+                raise FileError(f"it holds more than {limit} of text, the limit: split it")
+    text = _decoded(b"".join(pieces))
+    if "\0" in text:
+        raise FileError("it is not text: export it again as plain text in UTF-8")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _decoded(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
+    if max(even, odd) > len(raw[:400]) / 4:
+        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")

@@ -1,0 +1,43 @@
+"""Units of length and time, under the many names that files give them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+# Symbol: its name in OME-Zarr, then other spellings.
+_SPELLINGS = {
+    "Å": ("angstrom", "å", "\\u00c5"),
+    "nm": ("nanometer", "nanometre"),
+    "µm": ("micrometer", "micrometre", "micron", "um", "μm", "\\u00b5m"),
+    "mm": ("millimeter", "millimetre"),
+    "cm": ("centimeter", "centimetre"),
+    "m": ("meter", "metre"),
+    "km": ("kilometer", "kilometre"),
+    "inch": ("inch", "inches", "in"),
+    "ms": ("millisecond", "msec"),
+    "s": ("second", "sec"),
+    "min": ("minute",),
+    "h": ("hour", "hr"),
+}
+_METRES = {
+    "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "inch": 0.0254
+}  # fmt: skip
+
+
+def unit_symbol(name: object) -> str | None:
+    """The symbol of a unit, or None for pixels and for units that are not known here."""
+    text = str(name).strip().lower()
+    for symbol, (long_name, *others) in _SPELLINGS.items():
+        if text in (symbol, long_name, *others) or text.removesuffix("s") in (long_name, *others):
+            return symbol
+    return None
+
+
+def unit_name(symbol: str) -> str:
+    return _SPELLINGS[symbol][0]
+
+
+def unit_ratios(units: Sequence[str | None]) -> list[float]:
+    """What to multiply lengths by to bring them to the last one's unit; 1 where that is unknown."""
+    last = _METRES.get(units[-1] or "")
+    return [_METRES[unit] / last if last and unit in _METRES else 1.0 for unit in units]
