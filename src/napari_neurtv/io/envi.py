@@ -139,7 +139,7 @@ def _values(path: Path, header: Header) -> tuple[Any, str]:
     else:
         is_big = _looks_big_endian(path, dtype, offset)
     shape, order = tuple(sides[letter] for letter in stored), tuple(order_like(stored, "YXC"))
-    data = raw_array(path, dtype.newbyteorder("<>"[is_big]), shape, offset, order)
+    data = raw_array(path, dtype.newbyteorder(">" if is_big else "<"), shape, offset, order)
     spare = path.stat().st_size - offset - data.dtype.itemsize * int(np.prod(shape))
     if spare >= sides["X"] * dtype.itemsize:
         warn(f"{path.name} is {spare:,} bytes longer than its header says: check the header")

@@ -52,7 +52,7 @@ def _pixels(path: Path) -> Array:
     # Pillow keeps only the high byte of 16-bit colour. The other byte order yields the low one.
     with _open(path) as image:
         image.tile = [tile._replace(args=layout[:-1] + "L") for tile in image.tile]
-        return data.astype(np.uint16) << 8 | np.array(ImageOps.exif_transpose(image))
+        return np.asarray(data.astype(np.uint16) << 8 | np.array(ImageOps.exif_transpose(image)))
 
 
 def check(raster: Raster) -> None:

@@ -148,7 +148,7 @@ def write(path: Path, raster: Raster) -> None:
         layout = _imagej_layout(raster)
     else:
         layout = _plain_layout(raster)
-    tags = [(_NOTES_TAG, "s", 0, json.dumps(notes_on(raster)), True)]
+    tags: list[Any] = [(_NOTES_TAG, "s", 0, json.dumps(notes_on(raster)), True)]
     tags += [(*tag, True) for tag in raster.source.get("geo_tags", ())]
     if raster.nodata is not None:
         tags.append((_NODATA_TAG, "s", 0, repr(raster.nodata), True))

@@ -1,0 +1,133 @@
+"""CSV and TSV point tables."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_neurtv.io.errors import AmbiguousFileError, FileError, warn
+from napari_neurtv.io.point_columns import flattened
+from napari_neurtv.io.records import Array, PointTable, ReadOptions
+from napari_neurtv.io.table_layout import Layout, Row, find_layout, is_comment, rows_of, split_unit
+from napari_neurtv.io.table_numbers import (
+    MARKS,
+    decimal_mark,
+    is_blank,
+    is_code,
+    is_number,
+    numbers_in,
+)
+from napari_neurtv.io.text import read_text
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_ROWS_SAMPLED = 5000
+
+
+def read(path: Path, options: ReadOptions) -> PointTable:
+    lines = io.StringIO(read_text(path)).readlines()
+    layout = find_layout(lines, options.coordinates)
+    numbered = _body(lines, layout)
+    line_numbers, rows = zip(*numbered, strict=True)
+    sample = (cell for row in rows[:: len(rows) // _ROWS_SAMPLED + 1] for cell in row)
+    mark = decimal_mark(sample, layout.delimiter, options.decimal)
+    cells = dict(zip(layout.names, zip(*rows, strict=True), strict=True))
+    position = [_coordinate(n, cells.pop(n), line_numbers, mark) for n in layout.coordinates]
+    columns = {
+        _unguarded(name): _column(name, column, line_numbers, mark)
+        for name, column in cells.items()
+        if any(column) or not name.startswith("unnamed ")
+    }
+    return PointTable(
+        coordinates=np.column_stack(position).astype(np.float64),
+        coordinate_names=layout.coordinates,
+        units=tuple(split_unit(name)[1] for name in layout.coordinates),
+        columns=pd.DataFrame(columns, index=range(len(rows))),
+        source={"column_order": [_unguarded(name) for name in layout.names]},
+    )
+
+
+def _body(lines: Sequence[str], layout: Layout) -> list[Row]:
+    """The rows under the header, each as wide as it."""
+    width, rows = len(layout.names), []
+    last_coordinate = max(map(layout.names.index, layout.coordinates))
+    for line, cells in rows_of(lines, layout.delimiter, layout.first_line):
+        # A "#" may also begin a value in a full row, such as a colour.
+        is_row = len(cells) >= width and any(is_number(c, m) for c in cells[1:] for m in ".,")
+        if (is_comment(cells) and not is_row) or tuple(cells) == layout.names:
+            continue
+        if is_comment(cells) and layout.names[0] in layout.coordinates:
+            continue
+        if any(cells[width:]) or len(cells) <= last_coordinate:
+            raise FileError(
+                f"line {line} has {len(cells)} cells and the header has {width}: delete the line "
+                "if it is not a point, or put quotes around cells that hold the delimiter"
+            )
+        rows.append((line, cells[:width] + [""] * (width - len(cells))))
+    if not rows:
+        raise FileError("it has a header but no rows: export it again")
+    return rows
+
+
+def _coordinate(name: str, cells: Sequence[str], line_numbers: Sequence[int], mark: str) -> Array:
+    values = numbers_in(cells, mark)
+    if values is not None and np.isfinite(values).all():
+        return values
+    line, cell = next(
+        (line, cell)
+        for line, cell in zip(line_numbers, cells, strict=True)
+        if (value := numbers_in([cell], mark)) is None or not np.isfinite(value[0])
+    )
+    cause = f"line {line} has {cell!r} for the coordinate {name!r}"
+    if numbers_in(cells, ",."[mark == ","]) is not None and values is None:
+        raise AmbiguousFileError(f"{cause}, with another decimal mark", "decimal", MARKS)
+    raise FileError(f"{cause}: give it a number, or delete the line")
+
+
+def _column(name: str, cells: Sequence[str], line_numbers: Sequence[int], mark: str) -> Any:
+    if any(map(is_code, set(cells))):
+        return list(cells)
+    values = numbers_in(cells, mark)
+    if values is not None:
+        return values
+    filled = [pair for pair in zip(line_numbers, cells, strict=True) if not is_blank(pair[1])]
+    odd = [pair for pair in filled if not is_number(pair[1], mark)]
+    if len(odd) < len(filled) / 2 or any(is_number(cell, ",."[mark == ","]) for _, cell in odd):
+        line, cell = odd[0]
+        warn(f"column {name!r} was read as text, as line {line} has {cell!r}: correct or empty it")
+    return [_unguarded(cell) for cell in cells]
+
+
+def _guarded(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip("' ").startswith(_FORMULA_STARTS)
+    return "'" + value if is_formula else value
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _guarded(cell) != cell else cell
+
+
+def write(path: Path, table: PointTable) -> None:
+    names = [
+        f"{name} [{unit}]" if unit and not split_unit(name)[1] else name
+        for name, unit in zip(table.coordinate_names, table.units, strict=True)
+    ]
+    frame = flattened(table, names)
+    known = [name for name in table.source.get("column_order", ()) if name in frame]
+    frame = frame[list(dict.fromkeys([*known, *frame.columns]))]
+    worded = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+    frame = frame.assign(**{name: frame[name].astype(object).map(_guarded) for name in worded})
+    text = frame.to_csv(
+        sep="\t" if path.suffix.lower() == ".tsv" else ",",
+        index=False,
+        header=[_guarded(name) for name in frame.columns],
+        lineterminator="\n",
+        float_format=lambda value: str(value).removesuffix(".0"),
+    )
+    # Without the mark, Excel reads UTF-8 in a legacy code page.
+    path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")

@@ -1,0 +1,49 @@
+"""What h5ad files and Space Ranger folders share: the tissue picture and HDF5 size checks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from napari_neurtv.io import limits
+from napari_neurtv.io.records import Array, Raster
+
+
+def tissue_image(
+    picture: Callable[[str], Array | None], scales: Mapping[str, Any]
+) -> Raster | None:
+    """The sharpest picture there is, placed in the full-resolution pixels of the spots."""
+    for quality in ("hires", "lowres"):
+        scale = float(scales.get(f"tissue_{quality}_scalef", 0))
+        data = picture(quality) if scale > 0 else None
+        # Some shared data sets carry a blank in place of the large picture.
+        if data is not None and (data != data[0, 0]).any():
+            step, colour = 1 / scale, data.ndim - 2
+            return Raster(
+                data=data,
+                axes="YXS"[: data.ndim],
+                spacing=(step, step) + (1.0,) * colour,
+                origin=((step - 1) / 2,) * 2 + (0.0,) * colour,
+            )
+    return None
+
+
+def spot_diameter(scales: Mapping[str, Any]) -> float | None:
+    return float(scales.get("spot_diameter_fullres", 0)) or None
+
+
+def require_believable(file: Any) -> None:
+    """Refuse an HDF5 file whose datasets together claim more than can be read whole."""
+    sizes: list[int] = []
+    file.visititems(lambda _, item: sizes.append(_claimed_bytes(item)))
+    limits.checked_size((sum(sizes) + 1,), np.uint8, limits.MAX_WHOLE_BYTES)
+
+
+def _claimed_bytes(item: Any) -> int:
+    if isinstance(item, h5py.Dataset):
+        return int((item.size or 0) * item.dtype.itemsize)
+    # A sparse matrix is a group, and needs an offset for each row however few values it has.
+    return 8 * int(np.max(item.attrs.get("shape", 0)))
