@@ -70,18 +70,28 @@ def find_layout(lines: Sequence[str], wanted: tuple[str, ...] | None) -> Layout:
             cells = _cells(_COMMENT.sub("", line, 1) if _COMMENT.match(line) else line, delimiter)
             if not _coordinates(_names(cells), wanted):
                 continue
-            below = next(
-                (r for _, r in rows_of(head, delimiter, index + 1) if not is_comment(r)), []
-            )
+            rows = (row for _, row in rows_of(head, delimiter, index + 1) if not is_comment(row))
+            below = list(islice(rows, 2))  # the first may give units
             if not below:
                 raise FileError("it has a header but no rows: export it again")
             # R leaves out the name of its column of row names.
-            has_row_names = len(below) == len(cells) + 1 and '"' in line and below[-1] != ""
+            has_row_names = len(below[0]) == len(cells) + 1 and '"' in line and below[0][-1] != ""
             names = _names([""] * has_row_names + cells)
-            if any(map(_has_digit, below)) and not _coordinates(_names(below), wanted):
+            has_numbers = any(_has_digit(cell) for row in below for cell in row)
+            # A title may mention x and y as well, but then the true header comes next.
+            is_title = any(
+                _coordinates(_names(_cells(head_line, other)), wanted)
+                for head_line in islice(filter(_is_content, head[index + 1 :]), 1)
+                for other in _DELIMITERS
+            )
+            if has_numbers and len(below[-1]) > 1 and not is_title:
                 return Layout(delimiter, names, index + 1, _unambiguous(names, wanted))
     delimiter, names, first_line = _unnamed_layout(head)
     return Layout(delimiter, names, first_line, _unambiguous(names, wanted))
+
+
+def _is_content(line: str) -> bool:
+    return bool(line.strip(" \t\n,;")) and not _COMMENT.match(line)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,15 +24,24 @@ from napari_neurtv.io.table_numbers import (
     numbers_in,
 )
 from napari_neurtv.io.text import read_text
+from napari_neurtv.io.units import unit_symbol
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _ROWS_SAMPLED = 5000
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|sd|min|max):?", re.IGNORECASE)
 
 
 def read(path: Path, options: ReadOptions) -> PointTable:
     lines = io.StringIO(read_text(path)).readlines()
     layout = find_layout(lines, options.coordinates)
     numbered = _body(lines, layout)
+    units = [split_unit(name)[1] for name in layout.coordinates]
+    if len(numbered) > 1 and _is_units_row(numbered[0][1]):
+        given = dict(zip(layout.names, numbered.pop(0)[1], strict=True))
+        below = (unit_symbol(given[name].strip("[]()")) for name in layout.coordinates)
+        units = [named or other for named, other in zip(units, below, strict=True)]
+    while len(numbered) > 1 and _SUMMARY.fullmatch(next(filter(None, numbered[-1][1]))):
+        warn(f"line {numbered.pop()[0]} of {path.name} is a summary, and was left out")
     line_numbers, rows = zip(*numbered, strict=True)
     sample = (cell for row in rows[:: len(rows) // _ROWS_SAMPLED + 1] for cell in row)
     mark = decimal_mark(sample, layout.delimiter, options.decimal)
@@ -45,7 +55,7 @@ def read(path: Path, options: ReadOptions) -> PointTable:
     return PointTable(
         coordinates=np.column_stack(position).astype(np.float64),
         coordinate_names=layout.coordinates,
-        units=tuple(split_unit(name)[1] for name in layout.coordinates),
+        units=tuple(units),
         columns=pd.DataFrame(columns, index=range(len(rows))),
         source={"column_order": [_unguarded(name) for name in layout.names]},
     )
@@ -56,11 +66,9 @@ def _body(lines: Sequence[str], layout: Layout) -> list[Row]:
     width, rows = len(layout.names), []
     last_coordinate = max(map(layout.names.index, layout.coordinates))
     for line, cells in rows_of(lines, layout.delimiter, layout.first_line):
-        # A "#" may also begin a value in a full row, such as a colour.
-        is_row = len(cells) >= width and any(is_number(c, m) for c in cells[1:] for m in ".,")
-        if (is_comment(cells) and not is_row) or tuple(cells) == layout.names:
-            continue
-        if is_comment(cells) and layout.names[0] in layout.coordinates:
+        # In a column of text, "#" may also begin a value, such as a colour.
+        is_full = len(cells) >= width and layout.names[0] not in layout.coordinates
+        if (is_comment(cells) and not is_full) or tuple(cells) == layout.names:
             continue
         if any(cells[width:]) or len(cells) <= last_coordinate:
             raise FileError(
@@ -71,6 +79,10 @@ def _body(lines: Sequence[str], layout: Layout) -> list[Row]:
     if not rows:
         raise FileError("it has a header but no rows: export it again")
     return rows
+
+
+def _is_units_row(cells: Sequence[str]) -> bool:
+    return not any(is_number(cell, mark) for cell in cells for mark in ".,")
 
 
 def _coordinate(name: str, cells: Sequence[str], line_numbers: Sequence[int], mark: str) -> Array:

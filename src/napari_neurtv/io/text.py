@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import re
 from pathlib import Path
 
 from napari_neurtv.io import limits
-from napari_neurtv.io.errors import FileError
+from napari_neurtv.io.errors import FileError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # begins with the UTF-16 mark, so it goes first
@@ -15,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 
 
 def read_text(path: Path) -> str:
@@ -27,20 +29,25 @@ def read_text(path: Path) -> str:
             if max(size, path.stat().st_size) > limits.MAX_TEXT_BYTES:
                 limit = limits.in_bytes(limits.MAX_TEXT_BYTES)
                 raise FileError(f"it holds more than {limit} of text, the limit: split it")
-    text = _decoded(b"".join(pieces))
+    text = _decoded(b"".join(pieces), path.name)
     if "\0" in text:
         raise FileError("it is not text: export it again as plain text in UTF-8")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _decoded(raw: bytes) -> str:
+def _decoded(raw: bytes, name: str) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if max(even, odd) > len(raw[:400]) / 4:
         return raw.decode("utf-16-be" if even > odd else "utf-16-le")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
+    text, strays = _NOT_UTF8.subn(_as_cp1252, raw.decode("utf-8", "surrogateescape"))
+    if strays and b"\0" not in raw:
+        warn(f"{name} is not UTF-8 and was read as cp1252: if its text looks wrong, save as UTF-8")
+    return text
+
+
+def _as_cp1252(match: re.Match[str]) -> str:
+    return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
