@@ -39,7 +39,9 @@ def noisy_micrograph() -> list[LayerData]:
 def damaged_image() -> list[LayerData]:
     damaged, clean, damage = samples.damaged_image()
     return [
-        *_image_with_truth("cat", damaged, clean, rgb=True, metadata={"missing": "cat damage"}),
+        *_image_with_truth(
+            "cat", damaged, clean, rgb=True, metadata={"damage_layer": "cat damage"}
+        ),
         (damage.astype(np.uint8), {"name": "cat damage"}, "labels"),
     ]
 

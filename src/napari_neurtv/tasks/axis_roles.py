@@ -1,0 +1,117 @@
+"""What each axis of an array stands for, as one letter per axis.
+
+Y and X are the picture, Z is depth, C holds channels or bands, S holds the samples of an RGB
+picture, and T is time or anything else whose slices are solved apart.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_LABELS = {
+    "T": r"t|time.*|frames?",
+    "Z": r"z|depth|planes?|slices?",
+    "Y": r"y|rows?|lines?",
+    "X": r"x|col(umn)?s?",
+    "C": r"c|ch|channels?|bands?|wavelengths?|lambda|λ",
+}
+
+
+@dataclass(frozen=True)
+class AxisRoles:
+    """The roles of an array's axes. `volume` solves Z together with Y and X."""
+
+    letters: str
+    volume: bool = False
+
+    def __post_init__(self) -> None:
+        if self.letters.count("Y") != 1 or self.letters.count("X") != 1:
+            raise ValueError("the axes need exactly one Y and one X: correct their roles")
+        if self.letters.count("C") > 1 or self.letters.count("Z") > 1:
+            raise ValueError("only one axis can hold channels, and one Z: correct their roles")
+
+    @property
+    def channel(self) -> int | None:
+        """The axis whose slices are solved together as colours or bands."""
+        return next((self.letters.index(c) for c in "SC" if c in self.letters), None)
+
+    @property
+    def spatial(self) -> tuple[int, ...]:
+        wanted = "ZYX" if self.volume else "YX"
+        return tuple(axis for axis, letter in enumerate(self.letters) if letter in wanted)
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        """The two axes in which θ is measured."""
+        return self.spatial[-2], self.spatial[-1]
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        taken = (*self.spatial, self.channel)
+        return tuple(axis for axis in range(len(self.letters)) if axis not in taken)
+
+
+def guess_letters(
+    shape: Sequence[int],
+    *,
+    stated: object = None,
+    labels: Sequence[str] = (),
+    displayed: Sequence[int] = (),
+    num_bands: int | None = None,
+) -> str:
+    """Roles for an array without its RGB axis: from a file's axes, axis labels, then the shape.
+
+    `displayed` are the axes on screen, and `num_bands` the number of known wavelengths.
+    """
+    ndim = len(shape)
+    if isinstance(stated, str) and len(stated) in (ndim, ndim + 1):
+        hints = list(stated[:ndim].upper().replace("S", "C"))
+    else:
+        hints = [_letter_of(label) for label in labels] or ["?"] * ndim
+    # Time may repeat; every other role goes to the first axis that claims it.
+    letters = [
+        hint if hint == "T" or (hint in _LABELS and hint not in hints[:axis]) else "?"
+        for axis, hint in enumerate(hints)
+    ]
+    if "Y" not in letters or "X" not in letters:
+        letters = ["?" if letter in "YX" else letter for letter in letters]
+        _place_picture(letters, shape, displayed, num_bands)
+    for axis in reversed(range(ndim)):
+        if letters[axis] == "?":
+            is_channel = shape[axis] == num_bands or axis > letters.index("X")
+            letters[axis] = next(
+                c for c in ("CZ" if is_channel else "Z") + "T" if _free(c, letters)
+            )
+    return "".join(letters)
+
+
+def _free(letter: str, letters: list[str]) -> bool:
+    return letter == "T" or letter not in letters
+
+
+def _letter_of(label: str) -> str:
+    text = label.strip().lower()
+    return next((letter for letter, names in _LABELS.items() if re.fullmatch(names, text)), "?")
+
+
+def _place_picture(
+    letters: list[str], shape: Sequence[int], displayed: Sequence[int], num_bands: int | None
+) -> None:
+    unknown = [axis for axis, letter in enumerate(letters) if letter == "?"]
+    if len(unknown) < 2:
+        unknown = list(range(len(letters)))
+    rolled = sorted(displayed)
+    if len(rolled) == 2 and rolled != unknown[-2:] and set(rolled) <= set(unknown):
+        unknown = rolled
+    elif len(unknown) > 2 and _ends_in_bands([shape[axis] for axis in unknown[-3:]], num_bands):
+        unknown.pop()
+    letters[unknown[-2]], letters[unknown[-1]] = "Y", "X"
+
+
+def _ends_in_bands(sizes: list[int], num_bands: int | None) -> bool:
+    first, second, last = sizes
+    if num_bands in (first, last) and first != last:
+        return last == num_bands
+    return first == second != last or 2 * last < min(first, second)

@@ -1,0 +1,1 @@
+"""The "Direction field" dock."""

@@ -1,0 +1,82 @@
+"""The per-place maps of a result, as layers."""
+
+from __future__ import annotations
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from napari.layers import Image, Layer, Points, Vectors
+
+from napari_neurtv.tasks import orientation
+from napari_neurtv.tasks.restoration import Array, Restoration
+from napari_neurtv.widgets.inputs import GridInput, PointInput
+from napari_neurtv.widgets.placement import Placement
+from napari_neurtv.widgets.results import LayerSet
+
+# Fixed limits keep a colour's meaning from one frame, and one image, to the next.
+MAP_LOOKS = {
+    "α": ("magma", (0.0, 2.0)),
+    "θ": ("twilight", (0.0, 180.0)),
+    "a": ("viridis", (0.0, 1.0)),
+}
+_COLOURED_BY: WeakKeyDictionary[Layer, str] = WeakKeyDictionary()
+
+
+def without_channels(source: GridInput, values: Array) -> tuple[Array, Placement]:
+    """Data that lacks the channel axis, arranged to show at every channel."""
+    axis = source.roles.channel
+    if axis is None or source.is_rgb:
+        return values, source.placement
+    if axis == 0:
+        return values, source.placement.trailing(source.placement.ndim - 1)
+    shape = (*values.shape[:axis], source.shape[axis], *values.shape[axis:])
+    return np.broadcast_to(np.expand_dims(values, axis), shape), source.placement
+
+
+def show_image_map(
+    layers: LayerSet, symbol: str, values: Array, placement: Placement, **options: Any
+) -> None:
+    colormap, limits = MAP_LOOKS[symbol]
+    looks = {"colormap": colormap, "contrast_limits": limits, "rgb": False}
+    layers.show(symbol, Image, values, placement, **looks, **options)
+
+
+def show_point_map(
+    layers: LayerSet, symbol: str, source: PointInput, values: Array, **options: Any
+) -> None:
+    colormap, limits = MAP_LOOKS[symbol]
+    style = source.style | {"face_colormap": colormap}
+    layer = layers.show(symbol, Points, source.positions, source.placement, **style, **options)
+    if layer is not None:
+        colour_points(layer, {symbol: values}, symbol, limits)
+
+
+def colour_points(layer: Layer, features: Any, name: str, limits: tuple[float, float]) -> None:
+    """Replace a Points layer's features, and colour it by the one called `name`."""
+    if layer.face_color_mode != "direct" and set(layer.features) - set(features):
+        layer.face_color_mode = "direct"  # or napari warns that the old feature is gone
+    is_new = layer.face_color_mode == "direct" or _COLOURED_BY.get(layer) != name
+    layer.features = features
+    if is_new:
+        layer.face_color = name
+        _COLOURED_BY[layer] = name
+    if layer.face_contrast_limits != limits:
+        layer.face_contrast_limits = limits
+
+
+def point_directions(restoration: Restoration) -> Array | None:
+    """Unit vectors along the structure in 2-D, and across it in 3-D, where it is a sheet."""
+    normals = restoration.normals
+    if normals is not None and normals.shape[1] == 3:
+        return normals
+    return None if restoration.theta is None else orientation.along(restoration.theta)
+
+
+def show_glyphs(
+    layers: LayerSet, key: str, segments: Array, placement: Placement, width: float, **options: Any
+) -> None:
+    looks = {"vector_style": "line", "edge_color": "yellow", "edge_width": width, "opacity": 1}
+    layer = layers.show(key, Vectors, segments, placement, **looks, **options)
+    if layer is not None and layer.edge_width != width:
+        layer.edge_width = width

@@ -1,0 +1,132 @@
+"""The frame of a dock, and its progress bar and status line."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from napari.components import ViewerModel
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer
+from qtpy.QtGui import QShowEvent
+from qtpy.QtWidgets import (
+    QDockWidget,
+    QFrame,
+    QMainWindow,
+    QProgressBar,
+    QScrollArea,
+    QVBoxLayout,
+    QWidget,
+)
+
+from napari_neurtv.widgets.background import Chore
+from napari_neurtv.widgets.controls import Status, note
+from napari_neurtv.widgets.solving import Runner, State, load_engine
+
+
+def scrolling(content: QWidget, area: QScrollArea | None = None) -> QScrollArea:
+    area = area or QScrollArea()
+    area.setWidget(content)
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAsNeeded)
+    return area
+
+
+class Dock(QScrollArea):
+    """A column that scrolls on a small screen, and ends its work when it is closed."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        # napari hands over a proxy, whose layers are not the objects that its events name.
+        self.viewer = getattr(viewer, "__wrapped__", viewer)
+        self.status = Status()
+        content = QWidget()
+        self.column = QVBoxLayout(content)
+        self.column.setContentsMargins(6, 4, 6, 4)
+        self.column.setSpacing(4)
+        scrolling(content, self)
+        self.setMinimumWidth(330)
+        self._was_shown = False
+        self._closers: list[Callable[[], object]] = []
+        self.chore().submit(load_engine, lambda _: None)
+
+    def chore(self) -> Chore:
+        """A line of background work that reports to this dock and ends with it."""
+        chore = Chore(self.status.complain)
+        self.on_close(chore.cancel)
+        return chore
+
+    def on_close(self, closer: Callable[[], object]) -> None:
+        self._closers.append(closer)
+
+    def sizeHint(self) -> QSize:
+        return QSize(340, 640)
+
+    def event(self, event: QEvent | None) -> bool:
+        # napari closes a dock by taking its parent away.
+        kind = event.type() if event else None
+        if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and not self.parent()):
+            for closer in self._closers:
+                closer()
+        return super().event(event)
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        super().showEvent(event)
+        if not self._was_shown:
+            self._was_shown = True
+            QTimer.singleShot(0, self._share_tabs)
+
+    def _share_tabs(self) -> None:
+        """Two of these above each other would leave neither enough height."""
+        frame, window = self.parent(), self.window()
+        if not isinstance(frame, QDockWidget) or not isinstance(window, QMainWindow):
+            return
+        for other in window.findChildren(QDockWidget):
+            is_sibling = other is not frame and isinstance(other.widget(), Dock)
+            if is_sibling and window.dockWidgetArea(other) == window.dockWidgetArea(frame):
+                window.tabifyDockWidget(other, frame)
+                frame.raise_()
+
+
+class Progress(QWidget):
+    """A progress bar above the status line."""
+
+    def __init__(self, viewer: ViewerModel, runner: Runner, status: Status) -> None:
+        super().__init__()
+        self._viewer, self._runner, self._status = viewer, runner, status
+        self.bar = QProgressBar()
+        self.bar.setFixedHeight(16)
+        self.bar.setValue(0)
+        self.message = note(status.text)
+        self.message.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.message.setMinimumHeight(2 * self.fontMetrics().lineSpacing() + 4)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(2)
+        layout.addWidget(self.bar)
+        layout.addWidget(self.message)
+        runner.progressed.connect(self._on_progress)
+        runner.frame_ready.connect(self._on_frame)
+        runner.state_changed.connect(self._on_state)
+        status.changed.connect(self._on_status)
+
+    def _on_progress(self, share: float) -> None:
+        self.bar.setMaximum(100)
+        self.bar.setValue(int(100 * share))
+
+    def _on_frame(self, frame: Any) -> None:
+        if frame.is_complete:
+            self._on_progress(1)
+
+    def _on_state(self) -> None:
+        if self._runner.job is None:
+            self.bar.setMaximum(0 if self._runner.state is State.RUNNING else 100)
+            self.bar.setValue(0)
+
+    def _on_status(self) -> None:
+        self.message.setText(self._status.text)
+        colour = get_theme(self._viewer.theme).warning.as_hex()
+        style = f"border-left: 3px solid {colour}; padding-left: 3px" * self._status.is_error
+        if style != self.message.styleSheet():
+            self.message.setStyleSheet(style)

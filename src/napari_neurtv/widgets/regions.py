@@ -1,0 +1,128 @@
+"""Parts of a layer that the user points at: on screen, or drawn as shapes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer, Shapes
+from psygnal import Signal
+
+from napari_neurtv.tasks.outlines import Outline
+from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.widgets.inputs import GridInput, Region
+from napari_neurtv.widgets.placement import Placement
+from napari_neurtv.widgets.results import add_output
+
+_SLAB_RADIUS = 4  # slices on either side that a volume's preview takes as context
+
+
+def displayed_axes(viewer: ViewerModel, layer: Layer) -> list[int]:
+    offset = viewer.dims.ndim - layer.ndim
+    return [axis - offset for axis in viewer.dims.displayed if axis >= offset]
+
+
+def current_index(viewer: ViewerModel, layer: Layer) -> Array:
+    """Where the sliders are, as an index into the layer. It may lie outside."""
+    return np.asarray(np.rint(layer.world_to_data(viewer.dims.point)), int)
+
+
+def current_slice(viewer: ViewerModel, layer: Image, source: GridInput) -> Region:
+    """The slice on screen with all its channels; for a volume, a slab around it."""
+    region, index = list(source.window), current_index(viewer, layer)
+    shown = displayed_axes(viewer, layer)
+    for axis, letter in enumerate(source.roles.letters[: layer.ndim]):
+        if axis != source.roles.channel and letter not in "YX" and axis not in shown:
+            size = source.data.shape[axis]
+            radius = _SLAB_RADIUS if axis in source.roles.spatial else 0
+            centre = int(np.clip(index[axis], 0, size - 1))
+            region[axis] = slice(max(centre - radius, 0), min(centre + radius + 1, size))
+    return tuple(region)
+
+
+def visible_region(viewer: ViewerModel, layer: Image, source: GridInput) -> Region:
+    region = current_slice(viewer, layer, source)
+    if viewer.dims.ndisplay == 3:
+        return region
+    factors = layer.downsample_factors[layer.data_level]
+    low, high = layer.corner_pixels[0] * factors, (layer.corner_pixels[1] + 1) * factors
+    return _cropped(region, source, displayed_axes(viewer, layer), low, high, "the view")
+
+
+def drawn_region(viewer: ViewerModel, layer: Image, source: GridInput, outline: Outline) -> Region:
+    """The box around a shape, on the current slice."""
+    corners = np.zeros((len(outline.vertices), layer.ndim))
+    corners[:, -outline.vertices.shape[1] :] = outline.vertices
+    low, high = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0)) + 1
+    axes = [axis for axis in range(layer.ndim) if np.ptp(corners[:, axis]) > 1e-6]
+    return _cropped(current_slice(viewer, layer, source), source, axes, low, high, "the rectangle")
+
+
+def _cropped(
+    region: Region, source: GridInput, axes: list[int], low: Array, high: Array, name: str
+) -> Region:
+    parts = list(region)
+    for axis in set(axes) & set(source.roles.spatial):
+        start, stop = max(int(low[axis]), 0), min(int(high[axis]), source.data.shape[axis])
+        if stop - start < min(2, source.data.shape[axis]):
+            raise ValueError(f"{name} misses '{source.name}': move it onto the image")
+        parts[axis] = slice(start, stop)
+    return tuple(parts)
+
+
+def outlines_of(shapes: Shapes, placement: Placement) -> list[Outline]:
+    """The shapes in the data coordinates of `placement`."""
+    drawn = Placement.of(shapes)
+    magnification = np.linalg.norm(drawn.matrix_to(placement)[:-1, -2])
+    return [
+        Outline(kind, drawn.transfer(vertices, placement), float(width * magnification))
+        for kind, vertices, width in zip(
+            shapes.shape_type, shapes.data, shapes.edge_width, strict=True
+        )
+    ]
+
+
+class Sketch:
+    """A Shapes layer of a dock's own, in which the user draws one kind of shape."""
+
+    drawn = Signal()
+
+    def __init__(self, viewer: ViewerModel, name: str, mode: str) -> None:
+        self._viewer, self._name, self._mode = viewer, name, mode
+        self._layer: Shapes | None = None
+
+    @property
+    def layer(self) -> Shapes | None:
+        return self._layer if self._layer in self._viewer.layers else None
+
+    def begin(self, over: Layer) -> Shapes:
+        """Hand the user the drawing tool, on an empty layer on top."""
+        if self.layer is not None:
+            self._viewer.layers.remove(self.layer)
+        self._viewer.dims.ndisplay = 2
+        self._viewer.canvas.grid.enabled = False
+        # Without the leading axes, what is drawn shows on every slice.
+        ndim = max(over.ndim - min(displayed_axes(self._viewer, over), default=0), 2)
+        width = np.nan_to_num(np.ptp(over.extent.data, axis=0)[-ndim:].max() / 250) or 1.0
+        self._layer = Shapes(
+            ndim=ndim,
+            name=self._name,
+            edge_color="yellow",
+            face_color="transparent",
+            edge_width=float(width),
+            **Placement.of(over).trailing(ndim).options(),
+        )
+        add_output(self._viewer, self._layer, is_aid=True)
+        self._layer.mode = self._mode
+        self._layer.events.data.connect(self._on_data)
+        return self._layer
+
+    def last(self, placement: Placement) -> Outline | None:
+        """The newest shape, in the data coordinates of `placement`."""
+        outlines = outlines_of(self.layer, placement) if self.layer is not None else []
+        return outlines[-1] if outlines else None
+
+    def _on_data(self, event: Any) -> None:
+        if event.action in ("added", "changed"):
+            self.drawn.emit()

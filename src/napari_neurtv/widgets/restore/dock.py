@@ -1,0 +1,222 @@
+"""The Restore dock: it lays out the panels and connects them to the workbench."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+from napari.components import ViewerModel
+from napari.layers import Image
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QSizePolicy, QTabWidget, QWidget
+
+from napari_neurtv.tasks.defaults import with_defaults
+from napari_neurtv.tasks.orientation import angle_of
+from napari_neurtv.tasks.restoration import FittedField
+from napari_neurtv.tasks.settings import Settings
+from napari_neurtv.widgets.controls import Form, button
+from napari_neurtv.widgets.inputs import GridInput, Input
+from napari_neurtv.widgets.panel import Dock, Progress, scrolling
+from napari_neurtv.widgets.regions import Sketch
+from napari_neurtv.widgets.restore.comparison import Comparison
+from napari_neurtv.widgets.restore.fit_panel import FitPanel
+from napari_neurtv.widgets.restore.preview import DRAWN, PreviewArea
+from napari_neurtv.widgets.restore.quality_tab import QualityTab
+from napari_neurtv.widgets.restore.settings_files import SettingsFiles
+from napari_neurtv.widgets.restore.settings_panel import SettingsPanel
+from napari_neurtv.widgets.restore.shown_value import ShownValue
+from napari_neurtv.widgets.restore.source_panel import SourcePanel
+from napari_neurtv.widgets.restore.spectrum_tab import SpectrumTab
+from napari_neurtv.widgets.restore.sweep_panel import SweepPanel
+from napari_neurtv.widgets.restore.workbench import Workbench
+from napari_neurtv.widgets.solving import State
+
+_STEERING_DELAY_MS = 40
+_SPECTRUM_TAB = 1
+
+
+class RestoreDock(Dock):
+    """Denoise, inpaint or fill a layer, and steer the solve while it runs."""
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__(napari_viewer)
+        self.bench = bench = Workbench(self.viewer, self.status)
+        self.source = SourcePanel(self.viewer)
+        self.settings = SettingsPanel()
+        self.area = PreviewArea(self.viewer)
+        self.line = Sketch(self.viewer, "θ line", "add_line")
+        self.preview_button = button("Preview", "Try the settings on a part first.", self.preview)
+        self.run_button = button("Run", "Restore the whole layer, into a new one.", self.run)
+        self.pause_button = button("Pause", "Hold the solve, or carry on.", bench.toggle_pause)
+        self.stop_button = button("Stop", "End the solve and keep the estimate.", bench.stop)
+        self.progress = Progress(self.viewer, bench.runner, self.status)
+        self.comparison = Comparison(bench)
+        self.shown_value = ShownValue(bench)
+        self.quality = QualityTab(self, bench)
+        self.spectrum = SpectrumTab(self, bench)
+        self.sweep = SweepPanel(bench, self._plan_part)
+        self.fit = FitPanel(self, bench, self.source.read)
+        self.files = SettingsFiles(bench, self.source, self.settings)
+        self._steering = QTimer(self)
+        self._steering.setSingleShot(True)
+        self._steering.setInterval(_STEERING_DELAY_MS)
+        self._lay_out()
+        self._connect()
+        for catch_up in (self._on_layer, self._on_task, self._on_source, self._on_state):
+            catch_up()
+
+    def run(self) -> None:
+        """Restore the whole of the chosen layer."""
+        with self.status.catching():
+            self.bench.run(self.source.read(), self.settings.settings(), self.fit.fit_to_resume)
+        self._on_state()
+
+    def preview(self) -> None:
+        """Restore the part of the chosen image that the preview area names."""
+        with self.status.catching():
+            if (plan := self._plan_part()) is not None:
+                self.bench.run(*plan)
+
+    def _lay_out(self) -> None:
+        self._buttons = Form()
+        self._buttons.add("", self.area.choice, self.preview_button)
+        self._buttons.add("", self.run_button, self.pause_button, self.stop_button)
+        self.run_button.native.setStyleSheet("font-weight: bold")
+        tools = Form()
+        for panel in (self.sweep, self.fit, self.files):
+            tools.add("", panel)
+        tools.stretch()
+        self.tabs = QTabWidget()
+        self.tabs.setMinimumHeight(150)
+        self.tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
+        pages: dict[str, QWidget] = {
+            "Quality": self.quality,
+            "Spectrum": self.spectrum,
+            "Tools": tools,
+            "Advanced": self.settings.advanced,
+        }
+        for title, page in pages.items():
+            page.setContentsMargins(4, 4, 4, 4)
+            self.tabs.addTab(scrolling(page), title)
+        for part in (self.source, self.settings.main, self._buttons, self.progress):
+            self.column.addWidget(part)
+        self.column.addWidget(self.shown_value)
+        self.column.addWidget(self.comparison)
+        self.column.addWidget(self.tabs, stretch=1)
+
+    def _connect(self) -> None:
+        self.source.layer_changed.connect(self._on_layer)
+        self.source.task_changed.connect(self._on_task)
+        self.source.changed.connect(self._on_source)
+        self.settings.changed.connect(self._on_settings)
+        self.settings.line_wanted.connect(self._begin_line)
+        self._steering.timeout.connect(self._steer)
+        self.line.drawn.connect(self._on_line)
+        self.area.choice.changed.connect(self._on_area)
+        self.area.sketch.drawn.connect(self._on_rectangle)
+        self.sweep.strength_chosen.connect(self._on_strength_chosen)
+        self.fit.loaded.connect(self._on_fit_loaded)
+        self.bench.result_changed.connect(self._on_result)
+        self.bench.runner.state_changed.connect(self._on_state)
+        self.on_close(self.bench.forget_fit)
+        self.destroyed.connect(self.bench.runner.abandon)
+
+    def _plan_part(self) -> tuple[Input, Settings] | None:
+        source: Input | None = self.source.read()
+        if isinstance(source, GridInput):
+            source = self.area.crop(self.bench.layer, source)
+        if source is None:
+            self.status.say("Drag a rectangle on the image.")
+            return None
+        return source, self.settings.settings()
+
+    def _on_layer(self) -> None:
+        layer, was_idle = self.source.layer.layer, self.bench.runner.state is State.IDLE
+        self.spectrum.set_cube(None)
+        gone = self.bench.layer
+        self.bench.choose(layer)
+        self.quality.set_layer(layer)
+        self._buttons.reveal(self.area.choice, isinstance(layer, Image))
+        if not was_idle and gone is not None:
+            self.status.say(f"Stopped, because '{gone.name}' is no longer chosen.")
+        elif layer is None:
+            self.status.say("Open an image or points, such as File > Open Sample > NeurTV.")
+        else:
+            self.status.say("Press Run. The defaults need no tuning.")
+
+    def _on_task(self) -> None:
+        self.settings.set_task(self.source.task.value)
+
+    def _on_source(self) -> None:
+        if self.bench.runner.state is State.IDLE:
+            self.bench.forget_fit()
+        cube, layer = None, self.bench.layer
+        if isinstance(layer, Image) and not layer.rgb and "C" in self.source.image.letters:
+            with suppress(ValueError):  # Run explains roles that make no sense
+                cube = GridInput.of(layer, self.source.task.value, self.source.image.letters)
+        self.spectrum.set_cube(cube)
+        self.tabs.setTabVisible(_SPECTRUM_TAB, cube is not None)
+
+    def _on_settings(self) -> None:
+        # Not restarted, so that a long drag keeps steering.
+        if not self._steering.isActive():
+            self._steering.start()
+
+    def _steer(self) -> None:
+        with self.status.catching():
+            settings = self.settings.settings()
+            with_defaults(settings, self.source.task.value)
+            if self.status.is_error:
+                self.status.say("")
+            self.bench.steer(settings)
+
+    def _on_result(self) -> None:
+        result = self.bench.result
+        self.settings.show_used(result.restoration.settings if result else None)
+
+    def _on_state(self) -> None:
+        state = self.bench.runner.state
+        is_idle = state is State.IDLE
+        self.source.setEnabled(is_idle)
+        self.run_button.enabled = self.preview_button.enabled = is_idle or self.bench.is_previewing
+        self.pause_button.enabled = self.stop_button.enabled = not is_idle
+        self.pause_button.text = "Resume" if state is State.PAUSED else "Pause"
+
+    def _on_area(self) -> None:
+        if self.area.choice.value == DRAWN and self.preview_button.enabled:
+            self.preview()
+
+    def _on_rectangle(self) -> None:
+        # Later, because a layer added during the drag would take the tool away from it.
+        QTimer.singleShot(0, self._on_area)
+
+    def _begin_line(self) -> None:
+        if self.bench.layer is not None:
+            self.line.begin(self.bench.layer)
+            self.status.say("Draw a line along the structure that should be kept.")
+
+    def _on_line(self) -> None:
+        with self.status.catching():
+            source = self.source.read()
+            if isinstance(source, GridInput):
+                line = self.line.last(source.layer_placement)
+                plane = [axis - source.placement.ndim for axis in source.roles.plane]
+                sizes = source.spacing[-2:]
+            else:
+                line, plane, sizes = self.line.last(source.unscaled), [-2, -1], (1.0, 1.0)
+            if line is not None:
+                step = line.vertices[-1] - line.vertices[0]
+                if len(step) < -plane[0] or not step[plane].any():
+                    raise ValueError("the line has no direction in the image's Y and X: draw again")
+                self.settings.set("theta", float(angle_of(step[plane] * sizes)))
+
+    def _on_strength_chosen(self, lam: float) -> None:
+        self.settings.set("lam", lam)
+        self.run()
+
+    def _on_fit_loaded(self, field: FittedField) -> None:
+        if field.task in self.source.task.choices:
+            self.source.task.value = field.task
+            with self.status.catching():
+                # The fit may come from a computer with another device.
+                self.settings.load(replace(field.settings, device="auto"))

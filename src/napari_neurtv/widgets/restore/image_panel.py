@@ -1,0 +1,193 @@
+"""The choices that describe an Image layer: its axes, and where its pixels are missing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit
+from napari.components import ViewerModel
+from napari.layers import Image, Labels, Layer, Shapes
+from psygnal import Signal
+from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
+
+from napari_neurtv.tasks.defaults import Task
+from napari_neurtv.tasks.outlines import painted, rasterize
+from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.widgets.controls import Form, LayerChoice, button, typed_number
+from napari_neurtv.widgets.inputs import GridInput, full_resolution, guessed_letters
+from napari_neurtv.widgets.placement import Placement
+from napari_neurtv.widgets.regions import displayed_axes, outlines_of
+from napari_neurtv.widgets.results import AIDS, add_output
+
+NAN, GIVEN_VALUE = "NaN", "A given value"
+_ROLES = [("Time", "T"), ("Z", "Z"), ("Channel", "C"), ("Y", "Y"), ("X", "X")]
+_ROLES_HELP = (
+    "What each axis holds. Channels or bands are restored together; time points one by one."
+)
+_FEWEST_BANDS_OF_A_CUBE = 16
+_AXES_PER_ROW = 3
+
+
+class ImagePanel(Form):
+    changed = Signal()
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        self._viewer = viewer
+        self._layer: Image | None = None
+        self._task: Task = "denoise"
+        self.roles: list[ComboBox] = []
+        self._axes = QWidget()
+        self._axes_grid = QGridLayout(self._axes)
+        self._axes_grid.setContentsMargins(0, 0, 0, 0)
+        self._axes_grid.setSpacing(2)
+        self.volume = ComboBox(choices=[("Slice by slice", False), ("As a 3-D volume", True)])
+        self.z_step = FloatSpinBox(value=1, min=0.001, max=10_000, step=0.1)
+        self.z_step.native.setDecimals(3)
+        self.z_step.native.setSuffix(" × pixel")
+        self._calibrated_z_step = 1.0
+        self.missing = LayerChoice(viewer, _is_mask, (NAN, GIVEN_VALUE))
+        self.paint = button("Paint", "Add a Labels layer to paint the damage on.", self._paint)
+        self.missing_value = LineEdit(value="0")
+        self.add("", self._axes, tooltip=_ROLES_HELP)
+        self.add("Solve Z", self.volume, tooltip="A volume lets slices help their neighbours.")
+        self.add("Z step", self.z_step, tooltip="The distance between slices, in pixel widths.")
+        self.add("Missing pixels", self.missing, self.paint, tooltip="Which pixels to fill in.")
+        self.add("Missing value", self.missing_value, tooltip="Pixels with this value are filled.")
+        for control in (self.volume, self.z_step, self.missing, self.missing_value):
+            control.changed.connect(self._on_edited)
+        viewer.layers.events.inserted.connect(self._take_named_mask)
+
+    @property
+    def letters(self) -> str:
+        return "".join(box.value for box in self.roles)
+
+    def set_layer(self, layer: Image | None) -> None:
+        self._layer = layer
+        while item := self._axes_grid.takeAt(0):
+            if widget := item.widget():
+                widget.hide()
+                widget.deleteLater()
+        self.roles = []
+        if layer is None:
+            return
+        for axis, letter in enumerate(guessed_letters(layer, displayed_axes(self._viewer, layer))):
+            self._add_role(axis, letter, full_resolution(layer).shape[axis])
+        self._read_z_step()
+        nodata = layer.metadata.get("nodata")
+        self.missing.value = NAN if nodata is None else GIVEN_VALUE
+        self.missing_value.value = "0" if nodata is None else repr(float(nodata))
+        self._take_named_mask()
+
+    def likely_task(self) -> Task:
+        assert self._layer is not None
+        metadata, axis = self._layer.metadata, self.letters.find("C")
+        num_bands = 0 if axis < 0 or self._layer.rgb else full_resolution(self._layer).shape[axis]
+        if "damage_layer" in metadata:
+            return "inpaint"
+        is_cube = num_bands >= (4 if "wavelengths" in metadata else _FEWEST_BANDS_OF_A_CUBE)
+        return "denoise_hsi" if is_cube else "denoise"
+
+    def set_task(self, task: Task) -> None:
+        self._task = task
+        others = [box for box in self.roles if box.value in "ZT"]
+        is_rgb = self._layer is not None and self._layer.rgb
+        if task == "denoise_hsi" and "C" not in self.letters and others and not is_rgb:
+            others[-1].value = "C"
+        self._refresh()
+
+    def read(self) -> GridInput:
+        assert self._layer is not None
+        is_volume = self.volume.value and "Z" in self.letters
+        source = GridInput.of(self._layer, self._task, self.letters, volume=is_volume)
+        if is_volume and self.z_step.value != self._calibrated_z_step:
+            spacing = dict(zip(source.roles.spatial, source.spacing, strict=True))
+            spacing[self.letters.index("Z")] = self.z_step.value * spacing[self.letters.index("X")]
+            source = replace(source, spacing=tuple(spacing.values()))
+        if self._task != "inpaint":
+            return source
+        if self.missing.value == GIVEN_VALUE:
+            return replace(source, missing_value=typed_number(self.missing_value, "missing value"))
+        if self.missing.layer is not None:
+            return replace(source, missing=_mask_from(self.missing.layer, source))
+        return source
+
+    def _add_role(self, axis: int, letter: str, size: int) -> None:
+        box = ComboBox(value=letter, choices=_ROLES, tooltip=_ROLES_HELP)
+        box.native.setMinimumWidth(48)
+        box.changed.connect(self._on_role_changed)
+        self.roles.append(box)
+        row, column = divmod(axis, _AXES_PER_ROW)
+        self._axes_grid.addWidget(QLabel(f"Axis {axis} ({size})"), 2 * row, column)
+        self._axes_grid.addWidget(box.native, 2 * row + 1, column)
+
+    def _read_z_step(self) -> None:
+        if self._layer is not None and "Z" in self.letters and "X" in self.letters:
+            axes = self.letters.index("Z"), self.letters.index("X")
+            depth, width = Placement.of(self._layer).spacing(axes)
+            self.z_step.value = min(max(depth / width, self.z_step.min), self.z_step.max)
+            self._calibrated_z_step = self.z_step.value
+
+    def _take_named_mask(self) -> None:
+        """A sample names the layer that marks its damage, which is added after it."""
+        name = self._layer.metadata.get("damage_layer") if self._layer is not None else None
+        if name is not None and name in self._viewer.layers and self.missing.layer is None:
+            self.missing.value = self._viewer.layers[name]
+
+    def _paint(self) -> None:
+        if self._layer is not None:
+            shape = full_resolution(self._layer).shape[: self._layer.ndim]
+            # Without a leading channel axis, a stroke marks every channel.
+            shape = shape[1:] if self.letters[0] == "C" else shape
+            placement = Placement.of(self._layer).trailing(len(shape)).options()
+            labels = Labels(
+                np.zeros(shape, np.uint8), name=f"{self._layer.name} damage", **placement
+            )
+            add_output(self._viewer, labels)
+            labels.mode = "paint"
+            self.missing.value = labels
+
+    def _on_role_changed(self) -> None:
+        self._read_z_step()
+        self._on_edited()
+
+    def _on_edited(self) -> None:
+        self._refresh()
+        self.changed.emit()
+
+    def _refresh(self) -> None:
+        is_inpainting, has_depth = self._task == "inpaint", "Z" in self.letters
+        can_be_volume = has_depth and self._task != "denoise_hsi"
+        if has_depth and not can_be_volume:
+            self.volume.value = False
+        self.reveal(self._axes, len(self.roles) > 2)
+        self.reveal(self.volume, can_be_volume)
+        self.reveal(self.z_step, can_be_volume and self.volume.value)
+        self.reveal(self.missing, is_inpainting)
+        self.reveal(self.missing_value, is_inpainting and self.missing.value == GIVEN_VALUE)
+
+
+def _is_mask(layer: Layer) -> bool:
+    return isinstance(layer, Labels | Shapes) and layer not in AIDS
+
+
+def _mask_from(layer: Labels | Shapes, source: GridInput) -> Callable[[], Array]:
+    """A function for the worker that gives the mask in the shape of the source layer."""
+    placement = source.layer_placement
+    shape = tuple(source.data.shape[: placement.ndim])
+    if layer.ndim > placement.ndim:
+        raise ValueError(
+            f"'{layer.name}' has {layer.ndim} axes and '{source.name}' only {placement.ndim}: "
+            "press Paint for a layer that fits"
+        )
+    draw: Callable[[], Any]
+    if isinstance(layer, Shapes):
+        draw = partial(rasterize, outlines_of(layer, placement), shape[-layer.ndim :])
+    else:
+        to_labels = placement.matrix_to(Placement.of(layer))
+        draw = partial(painted, full_resolution(layer), shape[-layer.ndim :], to_labels)
+    return lambda: np.broadcast_to(draw(), shape)

@@ -1,0 +1,147 @@
+"""The layers into which one source's results stream."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer, Points
+
+from napari_neurtv.tasks import orientation, pictures
+from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.widgets import maps
+from napari_neurtv.widgets.inputs import GridInput, PointInput
+from napari_neurtv.widgets.results import RESULTS, LayerSet, Result, add_output
+
+RESTORED = "restored"
+MAPS = ("α", "θ", "sparse noise")
+_MOST_MARKED_COLUMNS = 32
+_MOST_GLYPHS = 5000
+
+
+class Outputs:
+    """A result, with its maps hidden above it. `title` starts the name of each."""
+
+    def __init__(self, viewer: ViewerModel, title: str, suffix: str) -> None:
+        self._viewer, self.title, self._suffix = viewer, title, suffix
+        self.layers = LayerSet(viewer, RESTORED)
+
+    @property
+    def restored(self) -> Layer | None:
+        return self.layers.get(RESTORED)
+
+    def show(self, result: Result, column: int) -> None:
+        """Update every layer. Points are coloured by their `column`-th value."""
+        kind, data, options = _layer_for(result)
+        name = f"{self.title}{self._suffix}"
+        placement = result.source.placement
+        layer = self.layers.show(RESTORED, kind, data, placement, name=name, **options)
+        if layer is not None:
+            _fill(layer, result, column)
+        if isinstance(result.source, GridInput):
+            self._show_grid_maps(result.source, result)
+        else:
+            self._show_point_maps(result.source, result)
+
+    def keep(self, result: Result, column: int) -> Layer:
+        """Add the result as a layer that later runs leave alone, just under the live one."""
+        kind, data, options = _layer_for(result)
+        used = result.restoration.settings
+        name = f"{self.title} λ={used.lam or 0:.3g} {used.regularizer}"
+        layer = kind(data.copy(), name=name, **result.source.placement.options(), **options)
+        _fill(layer, Result(result.source, result.restoration), column)
+        add_output(self._viewer, layer)
+        if self.restored is not None:
+            layers = self._viewer.layers
+            layers.move(layers.index(layer), layers.index(self.restored))
+        return layer
+
+    def _hidden(self, key: str) -> dict[str, Any]:
+        return {"name": f"{self.title} {key}", "visible": False}
+
+    def _show_grid_maps(self, source: GridInput, result: Result) -> None:
+        restoration = result.restoration
+        for symbol, values in (("α", restoration.alpha), ("θ", restoration.theta)):
+            if values is None:
+                self.layers.remove(symbol)
+            else:
+                arranged = maps.without_channels(source, values)
+                maps.show_image_map(self.layers, symbol, *arranged, **self._hidden(symbol))
+        if source.task == "denoise_hsi" and restoration.sparse is not None:
+            low, high = source.style["contrast_limits"]
+            looks = signed_looks(source, (high - low) / 2) | self._hidden("sparse noise")
+            self.layers.show("sparse noise", Image, restoration.sparse, source.placement, **looks)
+        else:
+            self.layers.remove("sparse noise")
+
+    def _show_point_maps(self, source: PointInput, result: Result) -> None:
+        alpha, directions = result.restoration.alpha, maps.point_directions(result.restoration)
+        if alpha is None:
+            self.layers.remove("α")
+        elif self._is_due("α", result):
+            maps.show_point_map(self.layers, "α", source, alpha, **self._hidden("α"))
+        if directions is None:
+            self.layers.remove("θ")
+        elif self._is_due("θ", result):
+            stride = 1 + len(directions) // _MOST_GLYPHS
+            chosen, gap = slice(None, None, stride), source.gap * stride**0.5
+            segments = orientation.glyphs(source.coordinates[chosen], directions[chosen], 0.8 * gap)
+            maps.show_glyphs(
+                self.layers, "θ", segments, source.unscaled, gap / 7, **self._hidden("θ")
+            )
+
+    def _is_due(self, key: str, result: Result) -> bool:
+        """Points and vectors are slow to update, so hidden ones wait for the last frame."""
+        layer = self.layers.get(key)
+        return result.is_settled or layer is None or layer.visible
+
+
+def as_layer_data(source: GridInput, restored: Array) -> Array:
+    """An 8-bit colour picture stays one: as floats, napari could not save it as PNG or JPEG."""
+    if source.is_rgb and source.data.dtype == np.uint8:
+        return (restored + 0.5).clip(0, 255).astype(np.uint8)
+    return restored
+
+
+def signed_looks(source: GridInput, reach: float) -> dict[str, Any]:
+    """Display options for differences, with zero in the middle."""
+    return {"rgb": source.is_rgb, "colormap": "gray", "contrast_limits": (-reach, reach)}
+
+
+def _layer_for(result: Result) -> tuple[type[Layer], Array, dict[str, Any]]:
+    if isinstance(result.source, GridInput):
+        return Image, as_layer_data(result.source, result.restoration.restored), result.source.style
+    return Points, result.source.positions, result.source.style
+
+
+def _fill(layer: Layer, result: Result, column: int) -> None:
+    source, metadata = result.source, result.metadata()
+    if isinstance(source, PointInput):
+        _fill_points(layer, source, result, column)
+        if source.origin == "expression":
+            metadata["restored_expression"] = result.restoration.restored
+            metadata["restored_genes"] = list(source.names)
+    RESULTS[layer] = result
+    layer.metadata = metadata
+
+
+def _fill_points(layer: Points, source: PointInput, result: Result, column: int) -> None:
+    restored, filled = result.restoration.restored, result.restoration.filled
+    filled = np.broadcast_to(False, restored.shape) if filled is None else filled
+    if source.origin == "colours":
+        layer.face_color = pictures.as_rgba(restored)
+        if result.is_settled:
+            layer.features = source.features.assign(filled=filled.any(axis=1))
+        return
+    name = source.names[column]
+    is_few = len(source.names) <= _MOST_MARKED_COLUMNS
+    marked = range(len(source.names)) if is_few and result.is_settled else [column]
+    features = {name: restored[:, column]}
+    # napari goes through every column at each change, so the full table waits for the end.
+    if result.is_settled:
+        features = dict(source.features.items()) | features
+        if is_few or source.origin == "features":
+            features |= dict(zip(source.names, restored.T, strict=True))
+    features |= {f"{source.names[index]} filled": filled[:, index] for index in marked}
+    maps.colour_points(layer, features, name, pictures.display_limits(restored[:, column]))

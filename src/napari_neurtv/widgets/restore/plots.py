@@ -1,0 +1,65 @@
+"""Line plots in the viewer's theme."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyqtgraph
+from napari.components import ViewerModel
+from napari.utils.theme import get_theme
+
+# Blue and orange differ for colour-blind readers too, and show on both themes.
+_COLOURS = ("#3d9be9", "#e8820c")
+
+
+class Plot:
+    """Up to two named curves. `widget` goes into a layout."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
+        self.widget = pyqtgraph.PlotWidget(enableMenu=False)
+        self.widget.setMinimumHeight(100)
+        self.widget.sizeHint = self.widget.minimumSize
+        self._is_log = False
+        self.widget.getAxis("left").tickStrings = self._tick_labels
+        self.widget.setMouseEnabled(False, False)
+        self.widget.hideButtons()
+        self._legend = self.widget.addLegend(offset=(-4, 1), colCount=2)
+        self.curves = [self.widget.plot(pen=colour, connect="finite") for colour in _COLOURS]
+        self._layout: tuple[Any, ...] = ()
+        viewer.events.theme.connect(self._apply_theme)
+        self._apply_theme()
+
+    def draw(self, x: Any, lines: dict[str, Any], x_label: str, *, log: bool = False) -> None:
+        if self._layout != (*lines, x_label, log):
+            self._layout = (*lines, x_label, log)
+            self.clear()
+            self._is_log = log
+            self.widget.setLabel("bottom", x_label)
+            self._legend.clear()
+            for curve, name in zip(self.curves, lines, strict=False):
+                self._legend.addItem(curve, name)
+        for curve, y in zip(self.curves, lines.values(), strict=False):
+            curve.setData(x, np.log10(np.where(y > 0, y, np.nan)) if log else y)
+
+    def clear(self) -> None:
+        for curve in self.curves:
+            curve.setData([], [])
+
+    def _tick_labels(self, values: list[float], *_: float) -> list[str]:
+        # pyqtgraph's own logarithmic axis piles up its labels in a plot this low.
+        return [f"{10**value:.2g}" if self._is_log else f"{value:.5g}" for value in values]
+
+    def _apply_theme(self) -> None:
+        theme = get_theme(self._viewer.theme)
+        ink = theme.text.as_hex()
+        self.widget.setBackground(theme.background.as_hex())
+        self._legend.setLabelTextColor(ink)
+        for _, label in self._legend.items:
+            label.setText(label.text)
+        for side in ("left", "bottom"):
+            axis = self.widget.getAxis(side)
+            axis.setPen(theme.secondary.as_hex())
+            axis.setTextPen(ink)
+            axis.enableAutoSIPrefix(False)

@@ -1,0 +1,98 @@
+"""The choices that describe a Points layer: which values to restore, and which are unknown."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from magicgui.widgets import ComboBox, LineEdit
+from napari.layers import Points
+from psygnal import Signal
+
+from napari_neurtv.tasks.defaults import Task
+from napari_neurtv.widgets import point_values
+from napari_neurtv.widgets.controls import Form, typed_number
+from napari_neurtv.widgets.inputs import PointInput
+from napari_neurtv.widgets.restore.picker import Picker
+
+NAN, GIVEN_VALUE, SELECTED = "NaN", "A given value", "The selected points"
+
+
+class PointsPanel(Form):
+    changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._layer: Points | None = None
+        self._task: Task = "restore_points"
+        self.origin = ComboBox(choices=self._origins)
+        self.picker = Picker()
+        self.unknown = ComboBox(choices=[NAN, GIVEN_VALUE, SELECTED])
+        self.unknown_value = LineEdit(value="0", tooltip="Values equal to this are filled in.")
+        self.add("Values", self.origin, tooltip="Where the values to restore are kept.")
+        self.add("", self.picker)
+        self.add(
+            "Unknown are",
+            self.unknown,
+            self.unknown_value,
+            tooltip="Which values to fill in. NaN always is. With none, the values are denoised.",
+        )
+        self.unknown_value.native.setFixedWidth(60)
+        self.origin.changed.connect(self._offer_columns)
+        for control in (self.picker, self.unknown, self.unknown_value):
+            control.changed.connect(self._on_edited)
+
+    def set_layer(self, layer: Points | None) -> None:
+        if self._layer is not None:
+            self._layer.events.features.disconnect(self._on_features)
+        self._layer = layer
+        if layer is None:
+            return
+        layer.events.features.connect(self._on_features)
+        with self.origin.changed.blocked():
+            self.origin.reset_choices()
+            self.origin.value = point_values.likely_origin(layer)
+        nodata = layer.metadata.get("nodata")
+        self.unknown.value = NAN if nodata is None else GIVEN_VALUE
+        self.unknown_value.value = "0" if nodata is None else repr(float(nodata))
+
+    def likely_task(self) -> Task:
+        return "restore_expression" if self.origin.value == "expression" else "restore_points"
+
+    def set_task(self, task: Task) -> None:
+        self._task = task
+        self._offer_columns()
+
+    def read(self) -> PointInput:
+        assert self._layer is not None
+        source = point_values.read_points(
+            self._layer, self._task, self.origin.value, self.picker.picked
+        )
+        if self.unknown.value == GIVEN_VALUE:
+            return replace(source, missing_value=typed_number(self.unknown_value, "unknown value"))
+        if self.unknown.value == SELECTED:
+            if not self._layer.selected_data:
+                raise ValueError(f"no points of '{source.name}' are selected: select those to fill")
+            return replace(source, unknown_rows=sorted(self._layer.selected_data))
+        return source
+
+    def _origins(self, _: object) -> list[tuple[str, str]]:
+        has_genes = self._layer is not None and point_values.has_gene_matrix(self._layer)
+        genes = [("Gene matrix", "expression")] if has_genes else []
+        return [*genes, ("Features", "features"), ("Face colours", "colours")]
+
+    def _offer_columns(self) -> None:
+        if self._layer is not None:
+            origin = self.origin.value
+            ticked = point_values.likely_columns(self._layer, origin, self._task)
+            self.picker.offer(point_values.column_names(self._layer, origin), ticked)
+
+    def _on_features(self) -> None:
+        if self.origin.value == "features":
+            with self.changed.blocked():  # new columns leave a running fit valid
+                names = point_values.column_names(self._layer, "features")
+                self.picker.offer(names, self.picker.picked)
+
+    def _on_edited(self) -> None:
+        self.reveal(self.picker, self.origin.value != "colours")
+        self.unknown_value.native.setVisible(self.unknown.value == GIVEN_VALUE)
+        self.changed.emit()

@@ -1,0 +1,89 @@
+"""The choice of layer and task, above the choices for that kind of layer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from magicgui.widgets import ComboBox
+from napari.components import ViewerModel
+from napari.layers import Image, Points
+from psygnal import Signal
+
+from napari_neurtv.tasks.defaults import GRID_TASKS, POINT_TASKS, Task
+from napari_neurtv.widgets.controls import Form, LayerChoice
+from napari_neurtv.widgets.inputs import Input
+from napari_neurtv.widgets.restore.image_panel import ImagePanel
+from napari_neurtv.widgets.restore.points_panel import PointsPanel
+from napari_neurtv.widgets.results import OUTPUTS, is_restorable
+
+NO_LAYER = "open an image or points first, such as File > Open Sample > NeurTV"
+_TASK_NAMES = {
+    "denoise": "Denoise",
+    "inpaint": "Inpaint (fill missing pixels)",
+    "denoise_hsi": "Denoise hyperspectral",
+    "restore_points": "Restore point values",
+    "restore_expression": "Restore gene expression",
+}
+
+
+class SourcePanel(Form):
+    layer_changed = Signal()
+    task_changed = Signal()
+    changed = Signal()
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        self.layer = LayerChoice(viewer, is_restorable)
+        self.task = ComboBox(choices=self._tasks)
+        self.image, self.points = ImagePanel(viewer), PointsPanel()
+        self.add("Layer", self.layer, tooltip="The image or points to restore. It is not changed.")
+        self.add("Task", self.task, tooltip="What to do with the layer.")
+        for details in (self.image, self.points):
+            self.add("", details)
+            details.changed.connect(self.changed.emit)
+        self.layer.changed.connect(self._on_layer)
+        self.task.changed.connect(self._on_task)
+        viewer.layers.events.inserted.connect(self._on_inserted)
+        own = [each for each in viewer.layers if is_restorable(each) and each not in OUTPUTS]
+        active = viewer.layers.selection.active
+        with self.layer.changed.blocked():
+            self.layer.value = active if active in own else next(reversed(own), None)
+        self._on_layer()
+
+    def read(self) -> Input:
+        """What the choices describe. Raises ValueError if they describe nothing yet."""
+        if self.layer.layer is None:
+            raise ValueError(NO_LAYER)
+        return self._details().read()
+
+    def _details(self) -> ImagePanel | PointsPanel:
+        return self.points if isinstance(self.layer.layer, Points) else self.image
+
+    def _tasks(self, _: object) -> list[tuple[str, Task]]:
+        layer = self.layer.layer
+        tasks = POINT_TASKS if isinstance(layer, Points) else GRID_TASKS
+        has_bands = layer is not None and layer.ndim > 2 and not getattr(layer, "rgb", False)
+        return [(_TASK_NAMES[task], task) for task in tasks if has_bands or task != "denoise_hsi"]
+
+    def _on_inserted(self, event: Any) -> None:
+        """Turn to what the user has just opened, unless a solve is under way."""
+        layer = event.value
+        is_blank = isinstance(layer, Points) and not len(layer.data)
+        if self.isEnabled() and is_restorable(layer) and layer not in OUTPUTS and not is_blank:
+            self.layer.value = layer
+
+    def _on_layer(self) -> None:
+        layer = self.layer.layer
+        self.layer_changed.emit()
+        for details, kind in ((self.image, Image), (self.points, Points)):
+            details.set_layer(layer if isinstance(layer, kind) else None)
+            self.reveal(details, isinstance(layer, kind))
+        with self.task.changed.blocked():
+            self.task.reset_choices()
+            self.task.value = "denoise" if layer is None else self._details().likely_task()
+        self._on_task()
+
+    def _on_task(self) -> None:
+        self._details().set_task(self.task.value)
+        self.task_changed.emit()
+        self.changed.emit()

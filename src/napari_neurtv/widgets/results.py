@@ -1,0 +1,142 @@
+"""Results, and the layers that show them."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer, Points
+
+from napari_neurtv.tasks.restoration import Restoration
+from napari_neurtv.widgets.inputs import GridInput, Input
+from napari_neurtv.widgets.placement import Placement
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An estimate and what it was made from. `is_settled` is False while it streams."""
+
+    source: Input
+    restoration: Restoration
+    is_settled: bool = True
+
+    def metadata(self) -> dict[str, Any]:
+        """The source's metadata, and a record of how the result was made."""
+        record: dict[str, Any] = {
+            "task": self.source.task,
+            "source": self.source.name,
+            "settings": asdict(self.restoration.settings),
+        }
+        if isinstance(self.source, GridInput):
+            record["dtype"] = self.source.data.dtype.name
+        if self.restoration.held_out_score is not None:
+            record["held_out_score"] = self.restoration.held_out_score
+        metadata = self.source.metadata | {"neurtv": record, "filled": self.restoration.filled}
+        if self.restoration.filled is None:
+            del metadata["filled"]
+        return metadata
+
+
+# Both docks use these. A result is set here before its layer announces new metadata.
+RESULTS: WeakKeyDictionary[Layer, Result] = WeakKeyDictionary()
+AIDS: WeakSet[Layer] = WeakSet()  # maps, glyphs and the like, which nobody would restore
+OUTPUTS: WeakSet[Layer] = WeakSet()  # every layer that a dock made
+
+
+def is_restorable(layer: Layer) -> bool:
+    return isinstance(layer, Image | Points) and layer not in AIDS
+
+
+class LayerSet:
+    """Layers that are made once and then updated in place, each under a key.
+
+    All but the `product` are aids. One that the user deletes stays away until `revive`.
+    """
+
+    def __init__(self, viewer: ViewerModel, product: str | None = None) -> None:
+        self._viewer, self._product = viewer, product
+        self._layers: dict[str, Layer] = {}
+        self._placements: dict[str, Placement] = {}
+        self._deleted: set[str] = set()
+        viewer.layers.events.removed.connect(self._on_removed)
+
+    def get(self, key: str) -> Layer | None:
+        return self._layers.get(key)
+
+    def wants(self, key: str) -> bool:
+        return key not in self._deleted
+
+    def revive(self, *keys: str) -> None:
+        """Let deleted layers be made again: all of them, if no keys are given."""
+        self._deleted -= set(keys or self._deleted)
+
+    def show(
+        self,
+        key: str,
+        kind: type[Layer],
+        data: Any,
+        placement: Placement,
+        **options: Any,
+    ) -> Layer | None:
+        """Put `data` in the layer `key`. The `options` count only when it has to be made."""
+        if key in self._deleted:
+            return None
+        layer = self._layers.get(key)
+        if layer is not None and not _can_hold(layer, kind, data, placement, options):
+            self.remove(key)
+            layer = None
+        if layer is None:
+            layer = self._layers[key] = kind(data, **placement.options(), **options)
+            add_output(self._viewer, layer, is_aid=key != self._product)
+        else:
+            if not placement.matches(self._placements[key]):
+                for name in ("rotate", "shear", "scale", "translate", "affine", "units"):
+                    setattr(layer, name, getattr(placement, name))
+            if kind is not Points or not np.array_equal(data, layer.data):
+                layer.data = data
+        self._placements[key] = placement
+        return layer
+
+    def bring_forward(self, key: str) -> None:
+        """Show a layer, above any other product of the docks that could cover it."""
+        if (layer := self._layers.get(key)) is not None:
+            layer.visible = True
+            layers = self._viewer.layers
+            products = [each for each in layers if each in OUTPUTS and is_restorable(each)]
+            top = [each for each in products if each.visible][-1]
+            if top is not layer:
+                layers.move(layers.index(layer), layers.index(top) + 1)
+
+    def remove(self, *keys: str) -> None:
+        """Take layers out of the viewer: all of them, if no keys are given."""
+        for key in keys or list(self._layers):
+            if (layer := self._layers.pop(key, None)) is not None:
+                self._viewer.layers.remove(layer)
+
+    def _on_removed(self, event: Any) -> None:
+        for key in [key for key, layer in self._layers.items() if layer is event.value]:
+            del self._layers[key]
+            self._deleted.add(key)
+
+
+def _can_hold(
+    layer: Layer, kind: type[Layer], data: Any, placement: Placement, options: dict[str, Any]
+) -> bool:
+    if isinstance(layer, Points) and len(layer.data) != len(data):
+        return False
+    same_colours = getattr(layer, "rgb", False) == options.get("rgb", False)
+    return isinstance(layer, kind) and layer.ndim == placement.ndim and same_colours
+
+
+def add_output(viewer: ViewerModel, layer: Layer, *, is_aid: bool = False) -> None:
+    """Add a layer on top. A hidden one does not take the selection, and with it the controls."""
+    OUTPUTS.add(layer)
+    if is_aid:
+        AIDS.add(layer)
+    selected = viewer.layers.selection.active
+    viewer.layers.append(layer)
+    if not layer.visible and selected is not None:
+        viewer.layers.selection.active = selected

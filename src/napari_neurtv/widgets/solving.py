@@ -1,0 +1,221 @@
+"""A job on a worker thread that can be steered, paused and stopped from the UI thread."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import partial
+from importlib import import_module
+
+from napari.qt.threading import GeneratorWorker
+from psygnal import Signal
+
+from napari_neurtv.tasks.jobs import Job
+from napari_neurtv.tasks.restoration import Restoration
+from napari_neurtv.tasks.settings import Settings
+from napari_neurtv.widgets.background import explain
+
+_SHORTEST_FRAME_GAP = 0.12
+_WORK_PER_FRAME_COST = 4  # work this many times as long as a frame took before making the next
+_PROGRESS_GAP = 0.05
+
+
+class State(Enum):
+    IDLE = auto()
+    RUNNING = auto()
+    PAUSED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """An estimate. `is_settled` marks the last before the worker rests, for whatever reason."""
+
+    restoration: Restoration
+    requested: Settings
+    is_settled: bool = False
+    is_complete: bool = False
+
+
+@dataclass(frozen=True)
+class _Failure:
+    message: str
+    is_fatal: bool
+
+
+def load_engine() -> None:
+    """Import torch and the solver, so that the first Run does not wait for them."""
+    import_module("napari_neurtv.tasks.grid.job")
+
+
+class _Solve:
+    """What the two threads share. Only `advance` runs on the worker."""
+
+    def __init__(self, begin: Callable[[Settings], Job], settings: Settings, live: bool) -> None:
+        self._begin, self._requested, self._live = begin, settings, live
+        self.job: Job | None = None
+        self.steering: deque[Settings] = deque(maxlen=1)  # only the newest wish counts
+        self.halt = threading.Event()
+        self.frame_shown = threading.Event()
+        self.frame_shown.set()
+        self.display_cost = 0.0
+
+    def advance(self) -> Iterator[float | Frame | _Failure]:
+        try:
+            if self.job is None:
+                self.job = self._begin(self._requested)
+            is_complete = False
+            self._next_frame = self._next_progress = 0.0
+            while not self.halt.is_set() and (self.steering or not is_complete):
+                yield from self._steer(self.job)
+                is_complete = True
+                for share in self.job.steps():
+                    yield from self._report(self.job, share)
+                    if self.halt.is_set() or self.steering:
+                        is_complete = False
+                        break
+            yield Frame(self.job.snapshot(), self._requested, True, is_complete)
+        except Exception as error:  # napari's workers lose a RuntimeError, so none may escape
+            yield _Failure(explain(error), is_fatal=True)
+
+    def _steer(self, job: Job) -> Iterator[_Failure]:
+        if not self.steering:
+            return
+        settings = self.steering.pop()
+        try:
+            job.steer(settings)
+        except ValueError as error:
+            yield _Failure(explain(error), is_fatal=False)
+        else:
+            self._requested = settings
+
+    def _report(self, job: Job, share: float) -> Iterator[float | Frame]:
+        now = time.perf_counter()
+        if now >= self._next_progress:
+            self._next_progress = now + _PROGRESS_GAP
+            yield float(share)
+        if self._live and now >= self._next_frame and self.frame_shown.is_set():
+            frame = Frame(job.snapshot(), self._requested)
+            cost = time.perf_counter() - now + self.display_cost
+            self._next_frame = now + max(_SHORTEST_FRAME_GAP, (1 + _WORK_PER_FRAME_COST) * cost)
+            self.frame_shown.clear()
+            yield frame
+
+
+class Runner:
+    """Drives one job at a time. Its signals arrive on the UI thread.
+
+    A worker exists only while there is work: a paused or finished job holds no thread.
+    """
+
+    state_changed = Signal()
+    progressed = Signal(float)
+    frame_ready = Signal(Frame)
+    failed = Signal(str)
+
+    def __init__(self) -> None:
+        self.state = State.IDLE
+        self._solve: _Solve | None = None
+        self._worker: GeneratorWorker | None = None
+
+    @property
+    def job(self) -> Job | None:
+        """The current job. Its methods are the worker's, except during a settled frame."""
+        return self._solve.job if self._solve else None
+
+    def start(
+        self, begin: Callable[[Settings], Job], settings: Settings, *, live: bool = True
+    ) -> None:
+        """Drop the current job and run the one `begin` makes. Unless `live`, skip the frames."""
+        self.abandon()
+        self._solve = _Solve(begin, settings, live)
+        self._proceed()
+
+    def steer(self, settings: Settings) -> None:
+        """Carry on from the current fit under other settings; if paused, after resuming."""
+        if self._solve is not None:
+            self._solve.steering.append(settings)
+            if self.state is State.IDLE:
+                self._proceed()
+
+    def pause(self) -> None:
+        if self._solve is not None and self.state is State.RUNNING:
+            self._solve.halt.set()
+            self._set_state(State.PAUSED)
+
+    def resume(self) -> None:
+        if self.state is State.PAUSED:
+            self._proceed()
+
+    def stop(self) -> None:
+        """End the pass, keeping its estimate. A job that is still being set up is dropped."""
+        if self._solve is None or self._solve.job is None:
+            self.discard()
+        else:
+            self._solve.halt.set()
+            self._set_state(State.IDLE)
+
+    def discard(self) -> None:
+        """Drop the job and ignore whatever its worker still sends."""
+        self.abandon()
+        self._set_state(State.IDLE)
+
+    def abandon(self) -> None:
+        """As `discard`, without a signal: for when the listeners are already gone."""
+        if self._solve is not None:
+            self._solve.halt.set()
+        if self._worker is not None:
+            self._worker.quit()
+        self._solve = self._worker = None
+
+    def _set_state(self, state: State) -> None:
+        if state is not self.state:
+            self.state = state
+            self.state_changed.emit()
+
+    def _proceed(self) -> None:
+        # A worker that is still winding down is followed up in `_on_finished`.
+        if self._solve is not None and self._worker is None:
+            self._solve.halt.clear()
+            # Not create_worker, whose record of each task would keep every job alive.
+            self._worker = GeneratorWorker(self._solve.advance)
+            self._worker.yielded.connect(partial(self._on_yielded, self._solve))
+            self._worker.aborted.connect(partial(self._on_aborted, self._solve))
+            self._worker.finished.connect(partial(self._on_finished, self._solve))
+            self._worker.start()
+        self._set_state(State.RUNNING)
+
+    def _on_yielded(self, solve: _Solve, news: float | Frame | _Failure) -> None:
+        if solve is not self._solve:
+            return
+        if isinstance(news, Frame):
+            started = time.perf_counter()
+            try:
+                self.frame_ready.emit(news)
+            except Exception as error:
+                self._on_yielded(solve, _Failure(explain(error.__cause__ or error), True))
+            solve.display_cost = min(time.perf_counter() - started, 2 * solve.display_cost + 0.01)
+            solve.frame_shown.set()
+        elif isinstance(news, _Failure):
+            if news.is_fatal:
+                self.discard()
+            self.failed.emit(news.message)
+        else:
+            self.progressed.emit(news)
+
+    def _on_aborted(self, solve: _Solve) -> None:
+        if solve is self._solve:  # napari is quitting
+            self.discard()
+
+    def _on_finished(self, solve: _Solve) -> None:
+        if solve is not self._solve:
+            solve.job = None
+            return
+        self._worker = None
+        if self.state is State.RUNNING and (solve.halt.is_set() or solve.steering):
+            self._proceed()
+        elif self.state is State.RUNNING:
+            self._set_state(State.IDLE)
