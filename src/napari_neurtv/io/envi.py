@@ -33,6 +33,19 @@ def header_beside(data_path: Path) -> Path | None:
     return _neighbour(data_path, (data_path.name + ".hdr", data_path.stem + ".hdr"))
 
 
+def _data_beside(header_path: Path) -> Path | None:
+    return _neighbour(header_path, (header_path.stem + end for end in DATA_SUFFIXES))
+
+
+def companion_of(path: Path) -> Path | None:
+    """The other half of an ENVI pair, if `path` is one half."""
+    if not path.is_file():
+        return None
+    if path.suffix.lower() == ".hdr":
+        return _data_beside(path)
+    return header_beside(path) if path.suffix.lower() in DATA_SUFFIXES else None
+
+
 def _neighbour(path: Path, names: Iterable[str]) -> Path | None:
     present = {item.name.lower(): item for item in path.parent.iterdir()}
     for name in names:
@@ -48,7 +61,7 @@ def read(path: Path, options: ReadOptions) -> Raster:
     if header_path is None:
         raise FileError(f"it has no ENVI header: put {path.stem}.hdr in the same folder")
     header = _parse(read_text(header_path))
-    data_path = _neighbour(path, (path.stem + end for end in DATA_SUFFIXES)) if is_header else path
+    data_path = _data_beside(path) if is_header else path
     if data_path is None:
         raise FileError(f"its data file is missing: put {path.stem}.img in the same folder")
     data, interleave = _values(data_path, header)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class FileError(ValueError):
@@ -26,8 +28,25 @@ class FileWarning(UserWarning):
     """A file was read or written, but something was assumed or could not be kept."""
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, FileWarning, stacklevel=2)
+    if (messages := _COLLECTED.get()) is None:
+        warnings.warn(message, FileWarning, stacklevel=2)
+    else:
+        messages.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's file warnings; `warnings.catch_warnings` is not safe among threads."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

@@ -104,6 +104,9 @@ def suffix_for(record: Record) -> str:
     """The extension under which a result is most like its source."""
     name = record.source.get("format", "")
     suffix = Path(record.source.get("path", "")).suffix.lower()
+    is_colour = isinstance(record, Raster) and record.data.ndim == 3
+    if name == "pictures" and is_colour and record.source["dtype"] == "uint16":
+        return ".tif"
     if name != "envi" and _writers(record).get(suffix) == name:
         return suffix
     return _USUAL_SUFFIXES.get(name, ".tif" if isinstance(record, Raster) else ".h5ad")

@@ -61,6 +61,8 @@ def ready_to_write(table: PointTable, *, keep_dtype: bool) -> PointTable:
                 "points were added or deleted: open the file again"
             )
     columns = table.columns.reset_index(drop=True).rename(columns=str)
+    if table.expression is not None:  # a layer may hold copies of genes, to colour its points by
+        columns = columns.drop(columns=list(table.restored_genes), errors="ignore")
     for name, dtype in table.source.get("dtypes", {}).items():
         if keep_dtype and name in columns and columns[name].notna().all():
             columns[name] = cast_with_warning(columns[name].to_numpy(), dtype)
@@ -77,8 +79,7 @@ def flattened(table: PointTable, coordinate_names: Iterable[str]) -> Any:
     parts.append(table.columns)
     if table.restored_expression is not None:
         genes = pd.DataFrame(table.restored_expression, columns=table.restored_genes)
-        if table.source.get("format") == "tables":  # these genes were columns all along
-            parts[-1] = table.columns.drop(columns=list(genes), errors="ignore")
+        parts[-1] = table.columns.drop(columns=list(genes), errors="ignore")
         parts.append(genes)
     elif table.expression is not None:
         parts.append(pd.DataFrame(dense(table.expression), columns=table.genes))

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import json
 import math
+import struct
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import tifffile
+import zarr
 
 from napari_neurtv.io import limits
 from napari_neurtv.io.axes import named_axes, order_like
@@ -32,7 +34,8 @@ Steps = dict[str, tuple[float, str | None]]
 
 
 def read(path: Path, options: ReadOptions) -> Raster:
-    with tifffile.TiffFile(path) as file:
+    with _open(path) as file:
+        _require_every_page(file)
         index = _series_index(file, options.variable)
         series: Any = file.series[index]
         _require_whole(file, series)
@@ -57,6 +60,28 @@ def read(path: Path, options: ReadOptions) -> Raster:
             },
         )
         return with_notes(raster, json.loads(tags.valueof(_NOTES_TAG, "null")))
+
+
+def _open(path: Path) -> Any:
+    file = tifffile.TiffFile(path)
+    try:
+        kinds = {(series.kind, series.shape, len(series)) for series in file.series}
+        # Planes that were appended one by one each claim to be a whole series.
+        if len(file.series) == 1 or kinds != {("shaped", file.pages.first.shape, 1)}:
+            return file
+    except BaseException:
+        file.close()
+        raise
+    file.close()
+    return tifffile.TiffFile(path, is_shaped=False)
+
+
+def _require_every_page(file: Any) -> None:
+    """Each page points to the next and the last to 0, unless the file was cut off."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    pointer = file.filehandle.read(file.tiff.offsetsize)
+    if struct.unpack(file.tiff.offsetformat, pointer)[0] >= file.filehandle.size:
+        raise FileError("it ends before its last plane: copy it again")
 
 
 def _series_index(file: Any, wanted: str | None) -> int:
@@ -99,7 +124,8 @@ def _values(path: Path, file: Any, index: int, level: int) -> Any:
 
 
 def _read_part(path: Path, index: int, level: int, key: Any) -> Any:
-    return tifffile.imread(path, series=index, level=level, selection=key)
+    with _open(path) as file, file.series[index].aszarr(level=level) as store:
+        return zarr.open_array(store, mode="r")[key]
 
 
 def _axes(series: Any) -> str:
@@ -151,7 +177,7 @@ def write(path: Path, raster: Raster) -> None:
     tags: list[Any] = [(_NOTES_TAG, "s", 0, json.dumps(notes_on(raster)), True)]
     tags += [(*tag, True) for tag in raster.source.get("geo_tags", ())]
     if raster.nodata is not None:
-        tags.append((_NODATA_TAG, "s", 0, repr(raster.nodata), True))
+        tags.append((_NODATA_TAG, "s", 0, f"{raster.nodata:.17g}", True))
     photometric = "rgb" if raster.axes[-1] == "S" else "minisblack"
     tifffile.imwrite(path, raster.data, photometric=photometric, extratags=tags, **layout)
 

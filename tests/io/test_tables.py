@@ -1,0 +1,152 @@
+import csv
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from napari_neurtv import io
+from napari_neurtv.io.point_columns import measured_columns, unique_names
+
+CLEAN = "x,y,level,name\n1.5,20,0.25,Müller\n2.5,21,,rod\n1003.5,22,-3,cone\n"
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(folder, text, encoding="utf-8", name="a.csv", **options):
+    (folder / name).write_bytes(text.encode(encoding))
+    return io.read(folder / name, io.ReadOptions(**options))
+
+
+def assert_is_the_table(table):
+    assert table.coordinates.tolist() == [[20, 1.5], [21, 2.5], [22, 1003.5]]
+    assert_array_equal(table.columns["level"], [0.25, np.nan, -3])
+    assert table.columns["name"].tolist() == ["Müller", "rod", "cone"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_encodings(tmp_path, encoding):
+    assert_is_the_table(read(tmp_path, CLEAN, encoding, "Zelle ä.CSV"))
+
+
+def test_a_code_page_is_assumed_aloud(tmp_path):
+    with pytest.warns(io.FileWarning, match="read as cp1252"):
+        assert_is_the_table(read(tmp_path, CLEAN, "cp1252"))
+
+
+def test_gzip(tmp_path):
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(CLEAN.encode()))
+    assert_is_the_table(io.read(tmp_path / "a.csv.gz"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        EUROPEAN,
+        EUROPEAN.replace(";", "\t"),
+        EUROPEAN.replace("1003,5", "1.003,5"),
+        "sep=;\n" + EUROPEAN,
+        CLEAN.replace("1003.5", '"1,003.5"'),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",,\r\n,,,,,\r\n\r\n"),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace(",,", ",NA,").replace(",", "   "),
+        "Retina, day 3,,\n\n" + CLEAN,
+        "Table of x and y values\n" + CLEAN,
+        "# x, y, and more\n# 2 runs\n" + CLEAN + "# the end\n",
+        "# " + CLEAN,
+        "//" + CLEAN,
+        CLEAN.replace("x,y", "X,Y"),
+        CLEAN.replace("x,y", "axis-1,axis-0"),
+        CLEAN.replace("x,y", "centroid-1,centroid-0"),
+        CLEAN.replace("x,y", "Position X,Position Y"),
+        CLEAN.replace("x,y", "x_centroid,y_centroid"),
+        CLEAN.replace("-3", "−3e0"),
+        *(CLEAN.replace(",,", f",{blank},") for blank in ("NaN", "n/a", "#N/A", "NULL", "-")),
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, text):
+    assert_is_the_table(read(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    "header", ["x [um],y [um],level,name", "X (µm),Y (µm),level,name", "x_um,y_um,level,name",
+               "x,y,level,name\nµm,µm,mV,"],
+)  # fmt: skip
+def test_units_are_read_and_written_back(tmp_path, header):
+    io.write(tmp_path / "b.tsv", read(tmp_path, CLEAN.replace("x,y,level,name", header)))
+    table = io.read(tmp_path / "b.tsv")
+    assert_is_the_table(table)
+    assert table.units == ("µm", "µm")
+
+
+def test_a_total_is_not_a_point(tmp_path):
+    with pytest.warns(io.FileWarning, match="line 4 of a.csv is a summary"):
+        assert len(read(tmp_path, "id,x,y\n1,1,2\n2,3,4\nTotal,4,6\n").coordinates) == 2
+
+
+def test_row_names_from_r(tmp_path):
+    table = read(tmp_path, '"x" "y" "v"\n"a" 1 2 3\n"b" 4 5 6\n', name="a.txt")
+    assert (table.coordinates.tolist(), list(table.columns["v"])) == ([[2, 1], [5, 4]], [3, 6])
+
+
+@pytest.mark.parametrize(
+    ("text", "choice"),
+    [
+        ("Survey\neast,north,v\n1,2,3\n4,5,6\n", ("East", "north")),
+        ("1,2,3\n4,5,6\n", ("column 1", "column 2")),
+        ("x,y,X\n1,2,3\n4,5,6\n", ("x", "y")),
+    ],
+)
+def test_unclear_coordinates_need_a_choice(tmp_path, text, choice):
+    with pytest.raises(io.AmbiguousFileError, match="the option 'coordinates'"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, coordinates=choice).coordinates.tolist() == [[2, 1], [5, 4]]
+
+
+def test_a_comma_before_three_digits_needs_a_choice(tmp_path):
+    text = "x\ty\n1,234\t5\n"
+    with pytest.raises(io.AmbiguousFileError, match=r"'1,234'.*the option 'decimal'"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, decimal="comma").coordinates[0, 1] == 1.234
+    assert read(tmp_path, text, decimal="point").coordinates[0, 1] == 1234
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("21", "about 21"), "line 3 has 'about 21' for the coordinate 'y'"),
+        (CLEAN.replace("rod", "rod,cell"), "line 3 has 5 cells and the header has 4"),
+        ("x,y\n", "no rows"),
+    ],
+)
+def test_damage_is_located(tmp_path, text, message):
+    with pytest.raises(io.FileError, match=message):
+        read(tmp_path, text)
+
+
+def test_a_stray_word_among_numbers_is_reported(tmp_path):
+    with pytest.warns(io.FileWarning, match="'v' was read as text, as line 4 has 'high'"):
+        read(tmp_path, "x,y,v\n1,1,1\n2,2,2\n3,3,high\n")
+
+
+def test_other_columns_come_back_as_they_were(tmp_path):
+    text = "well,y,cell id,x,count,colour\n007,1.5,12345678901234567,0.1,3,#ff0000\n010,2,2,3,,NA\n"
+    table = read(tmp_path, text)
+    io.write(tmp_path / "b.csv", table)
+    assert (tmp_path / "b.csv").read_text() == text
+    assert measured_columns(table) == ["count"]
+
+
+def test_text_cannot_become_a_formula(tmp_path):
+    words = ["=1+1", "+SUM(A1)", "-x", "@cmd", "'=quoted", "plain"]
+    columns = pd.DataFrame({"=name": pd.Categorical(words), "v": -1.5})
+    io.write(tmp_path / "a.csv", io.PointTable(coordinates=np.ones((6, 2)), columns=columns))
+    rows = list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))
+    assert [row[2][0] for row in rows] == [*"''''''p"]
+    assert rows[1][3] == "-1.5"
+    assert io.read(tmp_path / "a.csv").columns["=name"].tolist() == words
+
+
+def test_repeated_names_become_unique():
+    assert unique_names(["A", "A", "A-1", "B", "A"]) == ("A", "A-2", "A-1", "B", "A-3")

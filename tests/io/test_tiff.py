@@ -1,0 +1,130 @@
+import pickle
+import struct
+
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_array_equal
+from PIL import Image
+
+from napari_neurtv import io
+from napari_neurtv.io import limits
+
+STACK = np.arange(3 * 2 * 6 * 8, dtype=np.uint16).reshape(3, 2, 6, 8)
+
+
+def test_imagej_axes_and_voxel_size_are_read_and_written(tmp_path):
+    metadata = {"axes": "ZCYX", "unit": "micron", "spacing": 2.0}
+    tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, resolution=(4, 2), metadata=metadata)
+    raster = io.read(tmp_path / "a.tif")
+    assert (raster.axes, raster.spacing) == ("ZCYX", (2, 1, 0.5, 0.25))
+    assert raster.units == ("µm", None, "µm", "µm")
+
+    io.write(tmp_path / "b.tif", raster)
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        assert metadata.items() - {("axes", "ZCYX")} <= file.imagej_metadata.items()
+        assert (file.series[0].axes, file.pages[0].resolution) == ("ZCYX", (4, 2))
+        assert_array_equal(file.asarray(), STACK)
+
+
+def test_ome_stays_ome_with_its_units(tmp_path):
+    metadata = {"axes": "TZYX", "PhysicalSizeX": 90.0, "PhysicalSizeXUnit": "nm"}
+    metadata |= {"PhysicalSizeZ": 0.5, "TimeIncrement": 3.0}
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK, metadata=metadata)
+    raster = io.read(tmp_path / "a.ome.tif")
+    assert (raster.spacing, raster.units) == ((3, 0.5, 1, 90), ("s", "µm", None, "nm"))
+
+    io.write(tmp_path / "b.tif", raster)
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+    assert (pixels["PhysicalSizeX"], pixels["PhysicalSizeXUnit"], pixels["SizeT"]) == (90, "nm", 3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "axes"),
+    [
+        ((3, 6, 8), {"photometric": "minisblack"}, "QYX"),
+        ((3, 6, 8), {"photometric": "rgb", "planarconfig": "separate"}, "CYX"),
+        ((3, 6, 8), {"imagej": True, "metadata": {"axes": "ZYX"}}, "ZYX"),
+        ((6, 8, 3), {"photometric": "minisblack", "planarconfig": "contig"}, "YXC"),
+        ((6, 8, 3), {"photometric": "rgb"}, "YXS"),
+    ],
+)
+def test_three_planes_are_rgb_only_when_the_file_says_so(tmp_path, shape, options, axes):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones(shape, np.uint8), **options)
+    raster = io.read(tmp_path / "a.tif")
+    io.write(tmp_path / "b.tif", raster)
+    assert raster.axes == axes
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        assert (file.series[0].shape, file.pages[0].photometric == 2) == (shape, "S" in axes)
+
+
+def test_pages_appended_one_by_one_are_a_stack(tmp_path):
+    for plane in STACK[:, 0]:
+        tifffile.imwrite(tmp_path / "a.tif", plane, append=True)
+    assert_array_equal(io.read(tmp_path / "a.tif").data, STACK[:, 0])
+
+
+def test_several_series_need_a_choice(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(np.zeros((6, 8), np.uint8))
+        file.write(np.ones((5, 9), np.uint8))
+    with pytest.raises(io.AmbiguousFileError, match="'variable' to choose from '1', '2'"):
+        io.read(tmp_path / "a.tif")
+    assert io.read(tmp_path / "a.tif", io.ReadOptions(variable="2")).data.shape == (5, 9)
+
+
+@pytest.mark.parametrize("options", [{"byteorder": ">"}, {"compression": "zlib", "tile": (16, 16)}])
+def test_a_large_file_stays_on_disk_and_can_be_sent_to_a_worker(tmp_path, monkeypatch, options):
+    monkeypatch.setattr(limits, "LAZY_ABOVE_BYTES", 10)
+    tifffile.imwrite(tmp_path / "a.tif", STACK, photometric="minisblack", **options)
+    data = io.read(tmp_path / "a.tif").data
+    assert not isinstance(data, np.ndarray)
+    assert_array_equal(pickle.loads(pickle.dumps(data))[1:, 0, 2:5], STACK[1:, 0, 2:5])
+
+
+def test_a_pyramid_gives_every_level(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
+        file.write(np.zeros((64, 64), np.uint8), subifds=1)
+        file.write(np.zeros((32, 32), np.uint8), subfiletype=1)
+    raster = io.read(tmp_path / "a.ome.tif")
+    assert [level.shape for level in (raster.data, *raster.coarser)] == [(64, 64), (32, 32)]
+
+
+def test_lzw_is_read(tmp_path):
+    pytest.importorskip("imagecodecs")
+    Image.fromarray(STACK[0, 0]).save(tmp_path / "a.tif", compression="tiff_lzw")
+    assert_array_equal(io.read(tmp_path / "a.tif").data, STACK[0, 0])
+
+
+def test_a_geotiff_keeps_its_place_and_no_data_value(tmp_path):
+    tags = [(33550, "d", 3, (30.0, 30.0, 0.0)), (34737, "s", 0, "WGS 84|"), (42113, "s", 0, "-9")]
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((6, 8), np.int16), extratags=tags)
+    io.write(tmp_path / "b.tif", io.read(tmp_path / "a.tif"))
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        page = file.pages[0]
+        kept = page.tags[33550].value, page.tags[34737].value, page.nodata
+    assert kept == ((30, 30, 0), "WGS 84|", -9)
+
+
+@pytest.mark.parametrize("options", [{"imagej": True}, {"ome": True}, {"metadata": None}, {}])
+def test_a_cut_off_stack_is_refused(tmp_path, options):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, np.ones((6, 40, 40), np.uint16), **options)
+    path.write_bytes(path.read_bytes()[:9000])
+    with pytest.raises(io.FileError, match=r"copy (it|the file) again"):
+        io.read(path)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("side", [10**4, 2**31 - 1])
+def test_a_false_size_is_refused(tmp_path, side, compression):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, STACK[0, 0], metadata=None, compression=compression)
+    raw = bytearray(path.read_bytes())
+    with tifffile.TiffFile(path) as file:
+        for name in ("ImageWidth", "ImageLength"):
+            struct.pack_into("<I", raw, file.pages[0].tags[name].valueoffset, side)
+    path.write_bytes(raw)
+    with pytest.raises(io.FileError, match="header"):
+        io.read(path)
