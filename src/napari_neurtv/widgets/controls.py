@@ -26,6 +26,7 @@ from qtpy.QtWidgets import (
 
 from napari_neurtv.widgets.background import explain
 
+NO_LAYER = "Open an image or points, such as File > Open Sample > NeurTV."
 _LONGEST_LABEL = "Missing pixels "  # longer ones wrap
 
 

@@ -52,15 +52,19 @@ def show_point_map(
         colour_points(layer, {symbol: values}, symbol, limits)
 
 
-def colour_points(layer: Layer, features: Any, name: str, limits: tuple[float, float]) -> None:
+def colour_points(
+    layer: Layer, features: dict[str, Any], name: str, limits: tuple[float, float]
+) -> None:
     """Replace a Points layer's features, and colour it by the one called `name`."""
-    if layer.face_color_mode != "direct" and set(layer.features) - set(features):
-        layer.face_color_mode = "direct"  # or napari warns that the old feature is gone
-    is_new = layer.face_color_mode == "direct" or _COLOURED_BY.get(layer) != name
-    layer.features = features
-    if is_new:
-        layer.face_color = name
-        _COLOURED_BY[layer] = name
+    if _COLOURED_BY.get(layer) == name and layer.face_color_mode != "direct":
+        layer.features = features
+    else:
+        # napari warns if the feature in use disappears, so the old ones stay for the switch.
+        is_dropping = bool(set(layer.features) - set(features))
+        layer.features = dict(layer.features.items()) | features if is_dropping else features
+        layer.face_color = _COLOURED_BY[layer] = name
+        if is_dropping:
+            layer.features = features
     if layer.face_contrast_limits != limits:
         layer.face_contrast_limits = limits
 

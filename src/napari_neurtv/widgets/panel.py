@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 from napari.components import ViewerModel
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer
@@ -21,7 +18,7 @@ from qtpy.QtWidgets import (
 
 from napari_neurtv.widgets.background import Chore
 from napari_neurtv.widgets.controls import Status, note
-from napari_neurtv.widgets.solving import Runner, State, load_engine
+from napari_neurtv.widgets.solving import Frame, Runner, State, load_engine
 
 
 def scrolling(content: QWidget, area: QScrollArea | None = None) -> QScrollArea:
@@ -41,6 +38,11 @@ class Dock(QScrollArea):
         # napari hands over a proxy, whose layers are not the objects that its events name.
         self.viewer = getattr(viewer, "__wrapped__", viewer)
         self.status = Status()
+        self.runner = Runner()
+        self.runner.failed.connect(self.status.complain)
+        self.destroyed.connect(self.runner.abandon)
+        self.progress = Progress(self.viewer, self.runner, self.status)
+        self.chores: list[Chore] = []
         content = QWidget()
         self.column = QVBoxLayout(content)
         self.column.setContentsMargins(6, 4, 6, 4)
@@ -48,17 +50,17 @@ class Dock(QScrollArea):
         scrolling(content, self)
         self.setMinimumWidth(330)
         self._was_shown = False
-        self._closers: list[Callable[[], object]] = []
         self.chore().submit(load_engine, lambda _: None)
 
     def chore(self) -> Chore:
         """A line of background work that reports to this dock and ends with it."""
-        chore = Chore(self.status.complain)
-        self.on_close(chore.cancel)
-        return chore
+        self.chores.append(Chore(self.status.complain))
+        return self.chores[-1]
 
-    def on_close(self, closer: Callable[[], object]) -> None:
-        self._closers.append(closer)
+    def end_work(self) -> None:
+        self.runner.discard()
+        for chore in self.chores:
+            chore.cancel()
 
     def sizeHint(self) -> QSize:
         return QSize(340, 640)
@@ -67,8 +69,7 @@ class Dock(QScrollArea):
         # napari closes a dock by taking its parent away.
         kind = event.type() if event else None
         if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and not self.parent()):
-            for closer in self._closers:
-                closer()
+            self.end_work()
         return super().event(event)
 
     def showEvent(self, event: QShowEvent | None) -> None:
@@ -115,7 +116,7 @@ class Progress(QWidget):
         self.bar.setMaximum(100)
         self.bar.setValue(int(100 * share))
 
-    def _on_frame(self, frame: Any) -> None:
+    def _on_frame(self, frame: Frame) -> None:
         if frame.is_complete:
             self._on_progress(1)
 

@@ -126,6 +126,11 @@ class Runner:
         """The current job. Its methods are the worker's, except during a settled frame."""
         return self._solve.job if self._solve else None
 
+    @property
+    def is_working(self) -> bool:
+        """Whether a worker exists. One winds down for a moment after Pause and Stop."""
+        return self._worker is not None
+
     def start(
         self, begin: Callable[[Settings], Job], settings: Settings, *, live: bool = True
     ) -> None:

@@ -11,7 +11,7 @@ from napari.layers import Points, Shapes
 from napari_neurtv.widgets.controls import Form, LayerChoice, ask_for_file, button, note
 from napari_neurtv.widgets.directions.dials import ColourKey, RoseDial
 from napari_neurtv.widgets.directions.inspector import ALPHA, GLYPHS, HUES, A, Display, Inspector
-from napari_neurtv.widgets.panel import Dock, Progress
+from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.regions import Sketch
 from napari_neurtv.widgets.results import is_restorable
 from napari_neurtv.widgets.solving import State
@@ -35,12 +35,11 @@ class DirectionDock(Dock):
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
-        self.inspector = Inspector(self.viewer, self.status, self.chore())
+        self.inspector = Inspector(self.viewer, self.status, self.runner, self.chore())
         start = Display()
         self.layer = LayerChoice(self.viewer, is_restorable)
         self.run_button = button("Run", "Fit the layer quickly to find its directions.", self.run)
         self.stop_button = button("Stop", "End the fit and keep its directions.", self._stop)
-        self.progress = Progress(self.viewer, self.inspector.runner, self.status)
         self.shown = {
             key: CheckBox(value=key in start.layers, text=text, tooltip=tooltip)
             for key, (text, tooltip) in _LAYERS.items()
@@ -102,22 +101,21 @@ class DirectionDock(Dock):
         self.viewer.layers.events.inserted.connect(self._on_inserted)
         self.viewer.layers.events.removed.connect(self._on_removed)
         self.inspector.changed.connect(self._on_rose)
-        self.inspector.runner.state_changed.connect(self._on_state)
-        self.on_close(self._let_go)
-        self.destroyed.connect(self.inspector.runner.abandon)
+        self.runner.state_changed.connect(self._on_state)
 
-    def _let_go(self) -> None:
+    def end_work(self) -> None:
+        super().end_work()
         self.viewer.layers.events.inserted.disconnect(self._on_inserted)
         self.layer.changed.disconnect(self._on_layer, missing_ok=True)
         self.inspector.choose(None)
 
     def _stop(self) -> None:
-        self.inspector.runner.stop()
+        self.runner.stop()
         self.status.say("Stopped.")
 
     def _on_inserted(self, event: Any) -> None:
         is_blank = isinstance(event.value, Points) and not len(event.value.data)
-        if self.inspector.runner.state is State.IDLE and not is_blank:
+        if self.runner.state is State.IDLE and not is_blank:
             self.layer.value = event.value
 
     def _on_removed(self) -> None:
@@ -135,7 +133,7 @@ class DirectionDock(Dock):
         self.convention.setText(_CONVENTION + _CONVENTION_3D * is_cloud)
 
     def _on_state(self) -> None:
-        self.run_button.enabled = self.inspector.runner.state is State.IDLE
+        self.run_button.enabled = self.runner.state is State.IDLE
         self.stop_button.enabled = not self.run_button.enabled
 
     def _begin_region(self) -> None:

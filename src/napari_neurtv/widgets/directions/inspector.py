@@ -19,7 +19,7 @@ from napari_neurtv.tasks.restoration import Array
 from napari_neurtv.tasks.settings import Settings
 from napari_neurtv.widgets import maps, point_values, regions
 from napari_neurtv.widgets.background import Chore
-from napari_neurtv.widgets.controls import Status
+from napari_neurtv.widgets.controls import NO_LAYER, Status
 from napari_neurtv.widgets.directions.view import GridView, PointView, has_directions, view_of
 from napari_neurtv.widgets.inputs import GridInput, Input, guessed_letters
 from napari_neurtv.widgets.results import RESULTS, LayerSet, Result
@@ -46,9 +46,9 @@ class Display:
 class Inspector:
     changed = Signal()
 
-    def __init__(self, viewer: ViewerModel, status: Status, chore: Chore) -> None:
+    def __init__(self, viewer: ViewerModel, status: Status, runner: Runner, chore: Chore) -> None:
         self._viewer, self._status, self._chore = viewer, status, chore
-        self.runner = Runner()
+        self.runner = runner
         self.layers = LayerSet(viewer)
         self.layer: Layer | None = None
         self.result: Result | None = None
@@ -56,7 +56,6 @@ class Inspector:
         self._display = Display()
         self._source: Input | None = None
         self.runner.frame_ready.connect(self._on_frame)
-        self.runner.failed.connect(status.complain)
         viewer.dims.events.point.connect(self._on_slice)
         self._index: Array = np.zeros(0)
 
@@ -68,7 +67,7 @@ class Inspector:
             self.layer.events.metadata.disconnect(self._follow)
         self.layer, self.result, self.rose, self._source = layer, None, None, None
         if layer is None:
-            self._status.say("Open an image or points, such as File > Open Sample > NeurTV.")
+            self._status.say(NO_LAYER)
         else:
             self._status.say("Press Run for a quick fit to this layer.")
             layer.events.metadata.connect(self._follow)
@@ -87,7 +86,7 @@ class Inspector:
         """Fit the chosen layer quickly: for an image, the slice on screen."""
         layer = self.layer
         if layer is None:
-            raise ValueError("there is no image or Points layer to fit: open one")
+            raise ValueError(NO_LAYER)
         if isinstance(layer, Points):
             self._source, settings = _points_of(layer), _QUICK_FIT
         else:

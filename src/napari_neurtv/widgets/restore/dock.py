@@ -14,9 +14,10 @@ from napari_neurtv.tasks.defaults import with_defaults
 from napari_neurtv.tasks.orientation import angle_of
 from napari_neurtv.tasks.restoration import FittedField
 from napari_neurtv.tasks.settings import Settings
+from napari_neurtv.widgets.background import explain
 from napari_neurtv.widgets.controls import Form, button
 from napari_neurtv.widgets.inputs import GridInput, Input
-from napari_neurtv.widgets.panel import Dock, Progress, scrolling
+from napari_neurtv.widgets.panel import Dock, scrolling
 from napari_neurtv.widgets.regions import Sketch
 from napari_neurtv.widgets.restore.comparison import Comparison
 from napari_neurtv.widgets.restore.fit_panel import FitPanel
@@ -40,7 +41,7 @@ class RestoreDock(Dock):
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
-        self.bench = bench = Workbench(self.viewer, self.status)
+        self.bench = bench = Workbench(self.viewer, self.status, self.runner)
         self.source = SourcePanel(self.viewer)
         self.settings = SettingsPanel()
         self.area = PreviewArea(self.viewer)
@@ -49,7 +50,6 @@ class RestoreDock(Dock):
         self.run_button = button("Run", "Restore the whole layer, into a new one.", self.run)
         self.pause_button = button("Pause", "Hold the solve, or carry on.", bench.toggle_pause)
         self.stop_button = button("Stop", "End the solve and keep the estimate.", bench.stop)
-        self.progress = Progress(self.viewer, bench.runner, self.status)
         self.comparison = Comparison(bench)
         self.shown_value = ShownValue(bench)
         self.quality = QualityTab(self, bench)
@@ -57,9 +57,10 @@ class RestoreDock(Dock):
         self.sweep = SweepPanel(bench, self._plan_part)
         self.fit = FitPanel(self, bench, self.source.read)
         self.files = SettingsFiles(bench, self.source, self.settings)
-        self._steering = QTimer(self)
-        self._steering.setSingleShot(True)
-        self._steering.setInterval(_STEERING_DELAY_MS)
+        self.steering_timer = QTimer(self)
+        self.steering_timer.setSingleShot(True)
+        self.steering_timer.setInterval(_STEERING_DELAY_MS)
+        self._objection = ""
         self._lay_out()
         self._connect()
         for catch_up in (self._on_layer, self._on_task, self._on_source, self._on_state):
@@ -110,16 +111,14 @@ class RestoreDock(Dock):
         self.source.changed.connect(self._on_source)
         self.settings.changed.connect(self._on_settings)
         self.settings.line_wanted.connect(self._begin_line)
-        self._steering.timeout.connect(self._steer)
+        self.steering_timer.timeout.connect(self._steer)
         self.line.drawn.connect(self._on_line)
         self.area.choice.changed.connect(self._on_area)
         self.area.sketch.drawn.connect(self._on_rectangle)
         self.sweep.strength_chosen.connect(self._on_strength_chosen)
         self.fit.loaded.connect(self._on_fit_loaded)
         self.bench.result_changed.connect(self._on_result)
-        self.bench.runner.state_changed.connect(self._on_state)
-        self.on_close(self.bench.forget_fit)
-        self.destroyed.connect(self.bench.runner.abandon)
+        self.runner.state_changed.connect(self._on_state)
 
     def _plan_part(self) -> tuple[Input, Settings] | None:
         source: Input | None = self.source.read()
@@ -131,24 +130,17 @@ class RestoreDock(Dock):
         return source, self.settings.settings()
 
     def _on_layer(self) -> None:
-        layer, was_idle = self.source.layer.layer, self.bench.runner.state is State.IDLE
+        layer = self.source.layer.layer
         self.spectrum.set_cube(None)
-        gone = self.bench.layer
         self.bench.choose(layer)
         self.quality.set_layer(layer)
         self._buttons.reveal(self.area.choice, isinstance(layer, Image))
-        if not was_idle and gone is not None:
-            self.status.say(f"Stopped, because '{gone.name}' is no longer chosen.")
-        elif layer is None:
-            self.status.say("Open an image or points, such as File > Open Sample > NeurTV.")
-        else:
-            self.status.say("Press Run. The defaults need no tuning.")
 
     def _on_task(self) -> None:
         self.settings.set_task(self.source.task.value)
 
     def _on_source(self) -> None:
-        if self.bench.runner.state is State.IDLE:
+        if self.runner.state is State.IDLE:
             self.bench.forget_fit()
         cube, layer = None, self.bench.layer
         if isinstance(layer, Image) and not layer.rgb and "C" in self.source.image.letters:
@@ -159,23 +151,26 @@ class RestoreDock(Dock):
 
     def _on_settings(self) -> None:
         # Not restarted, so that a long drag keeps steering.
-        if not self._steering.isActive():
-            self._steering.start()
+        if not self.steering_timer.isActive():
+            self.steering_timer.start()
 
     def _steer(self) -> None:
-        with self.status.catching():
+        try:
             settings = self.settings.settings()
             with_defaults(settings, self.source.task.value)
-            if self.status.is_error:
+            if self.status.text == self._objection:
                 self.status.say("")
             self.bench.steer(settings)
+        except ValueError as error:
+            self._objection = explain(error)
+            self.status.complain(self._objection)
 
     def _on_result(self) -> None:
         result = self.bench.result
         self.settings.show_used(result.restoration.settings if result else None)
 
     def _on_state(self) -> None:
-        state = self.bench.runner.state
+        state = self.runner.state
         is_idle = state is State.IDLE
         self.source.setEnabled(is_idle)
         self.run_button.enabled = self.preview_button.enabled = is_idle or self.bench.is_previewing

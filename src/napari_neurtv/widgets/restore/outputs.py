@@ -26,6 +26,7 @@ class Outputs:
     def __init__(self, viewer: ViewerModel, title: str, suffix: str) -> None:
         self._viewer, self.title, self._suffix = viewer, title, suffix
         self.layers = LayerSet(viewer, RESTORED)
+        self._origin: str | None = None
 
     @property
     def restored(self) -> Layer | None:
@@ -33,6 +34,9 @@ class Outputs:
 
     def show(self, result: Result, column: int) -> None:
         """Update every layer. Points are coloured by their `column`-th value."""
+        origin, self._origin = self._origin, getattr(result.source, "origin", None)
+        if origin != self._origin:  # colours cannot take over a layer that a feature colours
+            self.layers.remove(RESTORED)
         kind, data, options = _layer_for(result)
         name = f"{self.title}{self._suffix}"
         placement = result.source.placement

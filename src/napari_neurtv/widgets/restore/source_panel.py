@@ -10,13 +10,12 @@ from napari.layers import Image, Points
 from psygnal import Signal
 
 from napari_neurtv.tasks.defaults import GRID_TASKS, POINT_TASKS, Task
-from napari_neurtv.widgets.controls import Form, LayerChoice
+from napari_neurtv.widgets.controls import NO_LAYER, Form, LayerChoice
 from napari_neurtv.widgets.inputs import Input
 from napari_neurtv.widgets.restore.image_panel import ImagePanel
 from napari_neurtv.widgets.restore.points_panel import PointsPanel
 from napari_neurtv.widgets.results import OUTPUTS, is_restorable
 
-NO_LAYER = "open an image or points first, such as File > Open Sample > NeurTV"
 _TASK_NAMES = {
     "denoise": "Denoise",
     "inpaint": "Inpaint (fill missing pixels)",

@@ -16,7 +16,7 @@ from napari_neurtv.tasks.defaults import with_defaults
 from napari_neurtv.tasks.jobs import Job
 from napari_neurtv.tasks.restoration import FittedField
 from napari_neurtv.tasks.settings import Settings
-from napari_neurtv.widgets.controls import Status
+from napari_neurtv.widgets.controls import NO_LAYER, Status
 from napari_neurtv.widgets.inputs import GridInput, Input
 from napari_neurtv.widgets.restore.outputs import RESTORED, Outputs
 from napari_neurtv.widgets.results import RESULTS, Result
@@ -34,9 +34,8 @@ class Workbench:
 
     result_changed = Signal()
 
-    def __init__(self, viewer: ViewerModel, status: Status) -> None:
-        self.viewer, self.status = viewer, status
-        self.runner = Runner()
+    def __init__(self, viewer: ViewerModel, status: Status, runner: Runner) -> None:
+        self.viewer, self.status, self.runner = viewer, status, runner
         self.layer: Layer | None = None
         self.outputs: Outputs | None = None
         self.result: Result | None = None
@@ -47,7 +46,6 @@ class Workbench:
         self._on_settled: Callable[[Frame], object] | None = None
         self._started = 0.0
         self.runner.frame_ready.connect(self._on_frame)
-        self.runner.failed.connect(status.complain)
         viewer.layers.events.removed.connect(self._on_removed)
 
     @property
@@ -62,6 +60,12 @@ class Workbench:
 
     def choose(self, layer: Layer | None) -> None:
         """Turn to another layer, and to the result it already has."""
+        if self.runner.state is not State.IDLE and self.layer is not None:
+            self.status.say(f"Stopped, because '{self.layer.name}' is gone.")
+        else:
+            self.status.say(
+                NO_LAYER if layer is None else "Press Run. The defaults need no tuning."
+            )
         self.forget_fit()
         self.layer, self.outputs = layer, self._outputs.get((layer, False))
         restored = self.outputs.restored if self.outputs else None
@@ -179,10 +183,10 @@ class Workbench:
 
     def _on_removed(self, event: Any) -> None:
         self._outputs = {k: v for k, v in self._outputs.items() if k[0] is not event.value}
-        is_result_gone = self.outputs is not None and not self.outputs.layers.wants(RESTORED)
-        if is_result_gone or event.value is self.layer:
+        outputs = self.outputs
+        if outputs and (event.value is outputs.restored or not outputs.layers.wants(RESTORED)):
             if self.runner.state is not State.IDLE:
-                self.status.say(f"Stopped, because '{event.value.name}' was deleted.")
+                self.status.say(f"Stopped, because '{event.value.name}' is gone.")
             self.forget_fit()
             self.outputs = None
             self._set_result(None)
