@@ -16,9 +16,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from napari_neurtv.tasks.preload import load_engine
 from napari_neurtv.widgets.background import Chore
 from napari_neurtv.widgets.controls import Status, note
-from napari_neurtv.widgets.solving import Frame, Runner, State, load_engine
+from napari_neurtv.widgets.solving import Frame, Runner, State
 
 
 def scrolling(content: QWidget, area: QScrollArea | None = None) -> QScrollArea:
@@ -112,9 +113,12 @@ class Progress(QWidget):
         runner.state_changed.connect(self._on_state)
         status.changed.connect(self._on_status)
 
-    def _on_progress(self, share: float) -> None:
-        self.bar.setMaximum(100)
+    def _on_progress(self, share: float, *, is_known: bool = True) -> None:
+        # Left to itself the bar repaints at once, and with it the whole OpenGL window.
+        self.bar.setUpdatesEnabled(False)
+        self.bar.setMaximum(100 if is_known else 0)
         self.bar.setValue(int(100 * share))
+        self.bar.setUpdatesEnabled(True)
 
     def _on_frame(self, frame: Frame) -> None:
         if frame.is_complete:
@@ -122,8 +126,7 @@ class Progress(QWidget):
 
     def _on_state(self) -> None:
         if self._runner.job is None:
-            self.bar.setMaximum(0 if self._runner.state is State.RUNNING else 100)
-            self.bar.setValue(0)
+            self._on_progress(0, is_known=self._runner.state is not State.RUNNING)
 
     def _on_status(self) -> None:
         self.message.setText(self._status.text)

@@ -66,6 +66,9 @@ class LayerSet:
     def get(self, key: str) -> Layer | None:
         return self._layers.get(key)
 
+    def __len__(self) -> int:
+        return len(self._layers)
+
     def wants(self, key: str) -> bool:
         return key not in self._deleted
 
@@ -103,7 +106,8 @@ class LayerSet:
     def bring_forward(self, key: str) -> None:
         """Show a layer, above any other product of the docks that could cover it."""
         if (layer := self._layers.get(key)) is not None:
-            layer.visible = True
+            if not layer.visible:
+                layer.visible = True
             layers = self._viewer.layers
             products = [each for each in layers if each in OUTPUTS and is_restorable(each)]
             top = [each for each in products if each.visible][-1]

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
-from importlib import import_module
 
 from napari.qt.threading import GeneratorWorker
 from psygnal import Signal
@@ -21,7 +20,7 @@ from napari_neurtv.widgets.background import explain
 
 _SHORTEST_FRAME_GAP = 0.12
 _WORK_PER_FRAME_COST = 4  # work this many times as long as a frame took before making the next
-_PROGRESS_GAP = 0.05
+_PROGRESS_GAP = 0.3  # each update repaints the window, so between frames they are rare
 
 
 class State(Enum):
@@ -46,11 +45,6 @@ class _Failure:
     is_fatal: bool
 
 
-def load_engine() -> None:
-    """Import torch and the solver, so that the first Run does not wait for them."""
-    import_module("napari_neurtv.tasks.grid.job")
-
-
 class _Solve:
     """What the two threads share. Only `advance` runs on the worker."""
 
@@ -61,14 +55,13 @@ class _Solve:
         self.halt = threading.Event()
         self.frame_shown = threading.Event()
         self.frame_shown.set()
-        self.display_cost = 0.0
+        self.display_cost = self._next_frame = self._next_progress = 0.0
 
     def advance(self) -> Iterator[float | Frame | _Failure]:
         try:
             if self.job is None:
                 self.job = self._begin(self._requested)
             is_complete = False
-            self._next_frame = self._next_progress = 0.0
             while not self.halt.is_set() and (self.steering or not is_complete):
                 yield from self._steer(self.job)
                 is_complete = True
@@ -91,14 +84,16 @@ class _Solve:
             yield _Failure(explain(error), is_fatal=False)
         else:
             self._requested = settings
+            self._next_frame = min(self._next_frame, time.perf_counter() + _SHORTEST_FRAME_GAP)
 
     def _report(self, job: Job, share: float) -> Iterator[float | Frame]:
         now = time.perf_counter()
-        if now >= self._next_progress:
+        is_frame_due = self._live and now >= self._next_frame and self.frame_shown.is_set()
+        frame = Frame(job.snapshot(), self._requested) if is_frame_due else None
+        if frame is not None or now >= self._next_progress:
             self._next_progress = now + _PROGRESS_GAP
             yield float(share)
-        if self._live and now >= self._next_frame and self.frame_shown.is_set():
-            frame = Frame(job.snapshot(), self._requested)
+        if frame is not None:
             cost = time.perf_counter() - now + self.display_cost
             self._next_frame = now + max(_SHORTEST_FRAME_GAP, (1 + _WORK_PER_FRAME_COST) * cost)
             self.frame_shown.clear()

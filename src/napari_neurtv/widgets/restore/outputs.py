@@ -18,6 +18,7 @@ RESTORED = "restored"
 MAPS = ("α", "θ", "sparse noise")
 _MOST_MARKED_COLUMNS = 32
 _MOST_GLYPHS = 5000
+_FRAMES_PER_HIDDEN_UPDATE = 4
 
 
 class Outputs:
@@ -26,6 +27,7 @@ class Outputs:
     def __init__(self, viewer: ViewerModel, title: str, suffix: str) -> None:
         self._viewer, self.title, self._suffix = viewer, title, suffix
         self.layers = LayerSet(viewer, RESTORED)
+        self._num_frames = self._num_layers_before = 0
         self._origin: str | None = None
 
     @property
@@ -37,6 +39,8 @@ class Outputs:
         origin, self._origin = self._origin, getattr(result.source, "origin", None)
         if origin != self._origin:  # colours cannot take over a layer that a feature colours
             self.layers.remove(RESTORED)
+        self._num_frames += 1
+        self._num_layers_before = len(self.layers)
         kind, data, options = _layer_for(result)
         name = f"{self.title}{self._suffix}"
         placement = result.source.placement
@@ -69,15 +73,15 @@ class Outputs:
         for symbol, values in (("α", restoration.alpha), ("θ", restoration.theta)):
             if values is None:
                 self.layers.remove(symbol)
-            else:
+            elif self._is_due(symbol, result):
                 arranged = maps.without_channels(source, values)
                 maps.show_image_map(self.layers, symbol, *arranged, **self._hidden(symbol))
-        if source.task == "denoise_hsi" and restoration.sparse is not None:
+        if source.task != "denoise_hsi" or restoration.sparse is None:
+            self.layers.remove("sparse noise")
+        elif self._is_due("sparse noise", result):
             low, high = source.style["contrast_limits"]
             looks = signed_looks(source, (high - low) / 2) | self._hidden("sparse noise")
             self.layers.show("sparse noise", Image, restoration.sparse, source.placement, **looks)
-        else:
-            self.layers.remove("sparse noise")
 
     def _show_point_maps(self, source: PointInput, result: Result) -> None:
         alpha, directions = result.restoration.alpha, maps.point_directions(result.restoration)
@@ -96,9 +100,13 @@ class Outputs:
             )
 
     def _is_due(self, key: str, result: Result) -> bool:
-        """Points and vectors are slow to update, so hidden ones wait for the last frame."""
+        """Layers are slow to add and update, so a frame adds one and skips most hidden ones."""
         layer = self.layers.get(key)
-        return result.is_settled or layer is None or layer.visible
+        if result.is_settled:
+            return True
+        if layer is None:
+            return len(self.layers) == self._num_layers_before
+        return bool(layer.visible or self._num_frames % _FRAMES_PER_HIDDEN_UPDATE == 0)
 
 
 def as_layer_data(source: GridInput, restored: Array) -> Array:
