@@ -1,0 +1,130 @@
+"""The default network for points: one layer of fixed plane waves under a trained linear core.
+
+A plane wave is a product of one sine factor per axis, so this is the tensor network with a
+diagonal core. Each of its derivatives is the same core times another matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_neurtv.core.fields import Field, PullBack, Weights
+from napari_neurtv.core.sites import Derivatives, Grid, Order, Sites
+
+# Frequencies are in radians per spacing of the known points.
+_LOWEST, _HIGHEST, _CORNER = 0.15, 6.0, 0.3
+_HIGHEST_IN_VOLUME = 4.0
+_RADIAL_POWER = 1.5
+_ACROSS_SHEET = 0.36
+_MOST_CACHED = 128
+
+
+def even_fractions(count: int, columns: int) -> Tensor:
+    """(count, columns ≤ 2) numbers in [0, 1) that fill the unit cube evenly, in float64."""
+    ratio = {1: (1 + math.sqrt(5)) / 2, 2: 1.324717957244746}[columns]
+    strides = ratio ** -torch.arange(1, columns + 1, dtype=torch.float64)
+    return (0.5 + torch.arange(count)[:, None] * strides) % 1
+
+
+def even_directions(count: int, ndim: int, *, half: bool = False) -> Tensor:
+    """(count, ndim) unit vectors spread over the circle or sphere, or over half of it."""
+    fractions = even_fractions(count, ndim - 1)
+    angle = fractions[:, 0] * (math.pi if half else 2 * math.pi)
+    circle = torch.stack([angle.cos(), angle.sin()], 1)
+    if ndim == 2:
+        return circle
+    height = 2 * fractions[:, 1:] - 1
+    return torch.cat([circle * (1 - height**2).sqrt(), height], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Waves:
+    """The units amplitude · cos(x · frequency), followed by the same with sin."""
+
+    frequency: Tensor  # (d, waves)
+    amplitude: Tensor  # (waves,)
+
+    def design(self, x: Tensor, order: Order, detuning: Tensor | None = None) -> Tensor:
+        """A derivative of each unit at x (tiles, n, d), as (tiles, 2 · waves, n)."""
+        frequency = self.frequency.to(x) if detuning is None else self.frequency.to(x) + detuning
+        gain = self.amplitude.to(x)
+        for axis, power in enumerate(order):
+            if power:
+                gain = gain * frequency[..., axis, :] ** power
+        angle = frequency.mT @ x.mT
+        if any(order):
+            angle = angle + sum(order) * math.pi / 2
+        return torch.cat([angle.cos(), angle.sin()], -2) * torch.cat([gain, gain], -1)[..., None]
+
+
+def matern_waves(count: int, ndim: int, spanned: int) -> Waves:
+    """Waves whose sum, with unit normal weights, has a spectrum that falls as a power law.
+
+    The points span `spanned` dimensions. On a sheet in 3-D the last axis is its normal, and the
+    waves vary slowly along it: scanners scatter their points in depth.
+    """
+    highest = _HIGHEST if spanned == 2 else _HIGHEST_IN_VOLUME
+    share = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    low, high = _LOWEST**_RADIAL_POWER, highest**_RADIAL_POWER
+    radius = (low + share * (high - low)) ** (1 / _RADIAL_POWER)
+    direction = even_directions(count, spanned, half=True)
+    if spanned < ndim:
+        across = 2 * (torch.arange(count, dtype=torch.float64) * math.sqrt(2) % 1) - 1
+        direction = torch.cat([direction, _ACROSS_SHEET * across[:, None]], 1)
+    spectrum = (_CORNER**2 + radius**2) ** (-(spanned + 1) / 2)
+    power = spectrum * radius ** (spanned - _RADIAL_POWER) / count
+    return Waves((direction * radius[:, None]).T.float().contiguous(), power.sqrt().float())
+
+
+class WaveField(Field):
+    """f(x) = offset + core · units(x), with core (tiles, channels, 2 · waves).
+
+    `weights` may hold a "detuning" (tiles, d, waves) that is added to the frequencies and trained
+    with the core. Without it the field is linear, and sites (1, n, d) that all tiles share cost
+    one matrix product for each derivative.
+    """
+
+    def __init__(self, waves: Waves, weights: Weights) -> None:
+        self.waves = waves
+        self.weights = weights
+        self.trained = tuple(name for name in weights if name != "offset")
+        self._designs: dict[tuple[Sites, Order], Tensor] = {}
+
+    def derivatives(self, sites: Sites, orders: Sequence[Order]) -> Derivatives:
+        return self._contract({order: self._design(sites, order) for order in orders})
+
+    def linearize(self, sites: Sites, orders: Sequence[Order]) -> tuple[Derivatives, PullBack]:
+        if "detuning" in self.weights:
+            return super().linearize(sites, orders)
+        designs = {order: self._design(sites, order) for order in orders}
+        if len(self._designs) < _MOST_CACHED:
+            self._designs.update({(sites, order): design for order, design in designs.items()})
+
+        def pull_back(cotangents: Derivatives) -> Weights:
+            parts = [part @ designs[order].mT for order, part in cotangents.items()]
+            return {"core": sum(parts[1:], parts[0])}
+
+        return self._contract(designs), pull_back
+
+    def _design(self, sites: Sites, order: Order) -> Tensor:
+        if (sites, order) in self._designs:
+            return self._designs[sites, order]
+        x = (
+            sites.coordinates(self.weights["core"])
+            if isinstance(sites, Grid)
+            else sites.coordinates
+        )
+        # Without its tile axis a shared matrix folds the batch into one large product.
+        return self.waves.design(x, order, self.weights.get("detuning")).squeeze(0)
+
+    def _contract(self, designs: dict[Order, Tensor]) -> Derivatives:
+        core, offset = self.weights["core"], self.weights["offset"]
+        return {
+            order: core @ design if any(order) else core @ design + offset
+            for order, design in designs.items()
+        }

@@ -1,0 +1,1 @@
+"""The engine of `restore_points` and `restore_expression`."""

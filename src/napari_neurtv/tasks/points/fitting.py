@@ -1,0 +1,161 @@
+"""Fitting every patch's network, a batch of patches at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from napari_neurtv.core.fields import Field, Weights
+from napari_neurtv.core.points_terms import Decayed
+from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, Term, cosine_decay, solve
+from napari_neurtv.tasks.points.blend import Blend
+from napari_neurtv.tasks.points.maps import WeightMaps
+from napari_neurtv.tasks.points.networks import Architecture, put_patches, take_patches
+from napari_neurtv.tasks.points.patches import DECAY, Patches
+from napari_neurtv.tasks.points.penalty import PatchPenalty, rule_for
+from napari_neurtv.tasks.points.progress import Work, slices
+from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.tasks.settings import Settings
+
+LEAST_LAM = 1e-4  # the closed form needs some penalty to have a single answer
+_MOMENTUM = 0.5
+_STIFFNESS = 2.5  # the penalty's greatest curvature, over that of the spline
+_CHANNELS_PER_BATCH = 256
+_ACTIVATIONS_PER_BATCH = 2**18
+_GPU_BATCHES = 16
+_MOST_SITES = 4096
+
+
+@dataclass
+class _Batch:
+    """The patches that the solver is working on. Their weights and losses are on the device."""
+
+    patches: slice
+    network: Field
+    penalty: PatchPenalty
+    steps: list[Step] = field(default_factory=list)
+
+
+class _Joint:
+    """One optimizer for the core and another for the rest."""
+
+    def __init__(self, core: Optimizer, rest: Optimizer) -> None:
+        self._core, self._rest = core, rest
+
+    def updates(self, gradients: Weights) -> Weights:
+        rest = {name: value for name, value in gradients.items() if name != "core"}
+        return self._core.updates({"core": gradients["core"]}) | self._rest.updates(rest)
+
+
+class Fitting:
+    """The weights of all patches, kept on the CPU, and their blend at the points of interest."""
+
+    def __init__(self, patches: Patches, network: Architecture, blend: Blend) -> None:
+        self.patches, self.network, self.blend = patches, network, blend
+        levels = patches.levels()
+        self.weights = network.constant_weights(levels, patches.cover.centres.shape[1])
+        blend.reset(levels)
+        self.maps: WeightMaps | None = None
+        self.losses = np.zeros((0, 2))
+        self._batch: _Batch | None = None
+
+    def adopt(self, weights: Weights) -> None:
+        """Carry on from other weights of the same shapes."""
+        self.weights = {name: value.clone() for name, value in weights.items()}
+        self.blend.read(self.network, self.weights, slice(0, len(self.patches)))
+
+    def start(self, strength: float, kappa: float) -> Work[None]:
+        """Put a wave field at the smoothing spline. Other networks start where they are."""
+        waves = self.network.waves
+        if waves is None:
+            return
+        inverse = self.patches.penalty_inverse(waves, kappa)
+        for some in self._batches():
+            part = self.patches.take(some)
+            core = part.spline(waves, inverse).core(part.centred_guess(), max(strength, LEAST_LAM))
+            put_patches(self.weights, some, {"core": core})
+            self.blend.read(self.network, self.weights, some)
+            yield some.stop / len(self.patches)
+
+    def refine(self, settings: Settings, slope: float) -> Work[None]:
+        """Run the solver on each batch. `settings` must have no automatic value left."""
+        steps, waves = settings.max_num_iter or 1, self.network.waves
+        inverse = (
+            None if waves is None else self.patches.penalty_inverse(waves, settings.kappa or 0)
+        )
+        for some in self._batches():
+            for step in self._solve(some, settings, slope, inverse):
+                share = (step.number + 1) / steps
+                yield (some.start + share * (some.stop - some.start)) / len(self.patches)
+            self.collect()
+            self._batch = None
+
+    def _solve(
+        self, some: slice, settings: Settings, slope: float, inverse: torch.Tensor | None
+    ) -> Iterator[Step]:
+        part, device, waves = self.patches.take(some), settings.device, self.network.waves
+        weights = take_patches(self.weights, np.arange(some.start, some.stop))
+        network = self.network.field(weights).to(device)
+        sites = self._own_sites(part) if waves is None else part.shared_sites()
+        penalty = PatchPenalty(part, sites.to(device), settings, slope)
+        term: Term = penalty.term()
+        optimizer: Optimizer = Adam(self.network.rates(network))
+        schedule = cosine_decay
+        if waves is not None and inverse is not None:
+            lam = max(settings.lam or 0, LEAST_LAM)
+            precondition = part.spline(waves, inverse).preconditioner(lam * _STIFFNESS, device)
+            optimizer = _Joint(Momentum(precondition, _MOMENTUM), optimizer)
+            term = Decayed(term, lam * DECAY)
+        self._batch = batch = _Batch(some, network, penalty)
+        data, steps = part.data_term(device), settings.max_num_iter or 1
+        for step in solve(network, data, term, optimizer, steps, schedule):
+            batch.steps.append(step)
+            yield step
+
+    def collect(self) -> None:
+        """Bring the batch in hand back from the device, into weights, blend, maps and losses."""
+        batch = self._batch
+        if batch is None or not batch.steps:
+            return
+        put_patches(self.weights, batch.patches, batch.network.weights)
+        self.blend.read(self.network, self.weights, batch.patches)
+        if self.maps is not None and batch.penalty.weights is not None:
+            sites, rule = batch.penalty.sites.coordinates, rule_for(self.network.settings)
+            self.maps.read(batch.patches, sites, batch.penalty.weights, rule)
+        first, stop = batch.steps[0].number, batch.steps[-1].number + 1
+        self.losses = np.pad(self.losses, ((0, max(0, stop - len(self.losses))), (0, 0)))
+        losses = torch.stack([torch.stack([step.data, step.penalty]) for step in batch.steps])
+        self.losses[first:stop] += losses.cpu().numpy()
+        batch.steps.clear()
+
+    def _batches(self) -> Iterator[slice]:
+        """Small enough to stay in the CPU's cache and to keep a step short."""
+        settings = self.network.settings
+        if self.network.waves is None or settings.train_factors:
+            size = _ACTIVATIONS_PER_BATCH // (self._site_count * (settings.width or 1))
+        else:
+            size = _CHANNELS_PER_BATCH // self.patches.evidence.guess.shape[1]
+        size *= 1 if settings.device == "cpu" else _GPU_BATCHES
+        return slices(len(self.patches), max(1, size))
+
+    @property
+    def _site_count(self) -> int:
+        return int(min(2 * self.patches.members.shape[1], _MOST_SITES))
+
+    @cached_property
+    def _all_points(self) -> KDTree:
+        return KDTree(self.patches.layout.positions)
+
+    def _own_sites(self, part: Patches) -> torch.Tensor:
+        """Points of each patch, known or not: a large patch is too curved for shared sites."""
+        cover, random = part.cover, np.random.default_rng(self.network.settings.seed)
+        inside = self._all_points.query_ball_point(cover.centres, cover.radii)
+        chosen: Array = np.stack(
+            [np.resize(random.permutation(i), self._site_count) for i in inside]
+        )
+        return torch.from_numpy(cover.local(part.layout.positions[chosen]))
