@@ -107,7 +107,7 @@ class Momentum:
 
 
 class Adam:
-    """Adam with a rate for each weight. torch.optim would load torch._dynamo, which takes seconds."""
+    """Adam with a rate for each weight. torch.optim would spend seconds loading torch._dynamo."""
 
     def __init__(
         self, rates: Mapping[str, float], betas: tuple[float, float] = (0.9, 0.99)

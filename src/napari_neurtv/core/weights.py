@@ -59,12 +59,14 @@ class LocalWeights:
     structure: list[list[Tensor]]
     channels: Tensor | None
 
-    def terms(self, lam: float, kappa: float, smoothing: float) -> list[WeightedNorm]:
+    def terms(
+        self, lam: float, kappa: float, smoothing: float, curvature_smoothing: float | None = None
+    ) -> list[WeightedNorm]:
         """λ · (α √(gᵀMg) + κ α₂ √tr(HMHM)): space-variant NeurTV."""
         terms = [first_order(self.metric, lam * self.alpha, smoothing, self.channels)]
         if kappa:
-            scale = lam * kappa * self.curvature_alpha
-            terms.append(curvature(self.metric, scale, smoothing, self.channels))
+            scale, rounding = lam * kappa * self.curvature_alpha, curvature_smoothing or smoothing
+            terms.append(curvature(self.metric, scale, rounding, self.channels))
         return terms
 
 

@@ -1,0 +1,120 @@
+"""Loss terms for grids: fidelity to pixels, and the pull toward a non-local guide."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_neurtv.core.fields import Field, Weights, add_gradients
+from napari_neurtv.core.sites import Grid
+from napari_neurtv.core.solver import Term
+from napari_neurtv.core.tensor_field import TensorField
+
+
+def pixels(field: Field, grid: Grid) -> Tensor:
+    value = (0,) * len(grid.axes)
+    return field.derivatives(grid, [value])[value]
+
+
+def mix_channels(matrix: Tensor, values: Tensor) -> Tensor:
+    """Multiply the channel axis of (tiles, channels, *sites) by `matrix`."""
+    return (matrix @ values.flatten(2)).unflatten(2, values.shape[2:])
+
+
+def sparse_part(residual: Tensor, threshold: float) -> Tensor:
+    """Soft thresholding, reweighted so that a large outlier is taken out whole.
+
+    The threshold γ becomes γ (γ / |r|)³ where |r| > γ. The plain one would leave γ behind.
+    """
+    kept = (threshold / residual.abs().clamp_(min=threshold)).square_().square_()
+    return kept.neg_().add_(1).mul_(residual)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Tiles of data (tiles, channels, *grid), modelled as `basis` (channels, components) · field.
+
+    The basis has orthonormal columns. `known` is 1 where there is a measurement and 0 elsewhere.
+    """
+
+    values: Tensor
+    basis: Tensor
+    known: Tensor | None = None
+    outlier_threshold: float | None = None
+
+    @property
+    def is_complete(self) -> bool:
+        return self.known is None and self.outlier_threshold is None
+
+    def components(self) -> Tensor:
+        return mix_channels(self.basis.T, self.values)
+
+    def cleaned(self, estimate: Tensor) -> Tensor:
+        """The data's components, with gaps and sparse noise replaced from `estimate`."""
+        if self.is_complete:
+            return self.components()
+        residual = self.values - mix_channels(self.basis, estimate)
+        if self.outlier_threshold is not None:
+            residual -= sparse_part(residual, self.outlier_threshold)
+        if self.known is not None:
+            residual *= self.known
+        return estimate + mix_channels(self.basis.T, residual)
+
+
+class Fidelity:
+    """Σ (field − data + S)² over known values, for any field.
+
+    The gaps and the sparse noise S are brought up to date every `period` steps. `insistence` adds
+    that share of each step's residual back (Bregman iteration), so that the fit passes through
+    the data whatever the penalty.
+    """
+
+    def __init__(self, data: Observed, grid: Grid, period: int, insistence: float = 0.0) -> None:
+        self._data, self._grid, self._period = data, grid, period
+        self._insistence = insistence
+        self._target: Tensor | None = None
+        self._owed: Tensor | float = 0.0
+
+    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
+        stale = step % self._period == 0 and not self._data.is_complete
+        if isinstance(field, TensorField) and field.is_orthonormal:
+            # The transform keeps lengths, so the core can be compared with the data's transform.
+            if self._target is None or stale:
+                self._target = field.analyse(self._data.cleaned(pixels(field, self._grid)))
+            loss, gradient = self._compare(field.weights["core"], self._target)
+            return loss, {"core": gradient}
+        value = (0,) * len(self._grid.axes)
+        values, pull_back = field.linearize(self._grid, [value])
+        if self._target is None or stale:
+            self._target = self._data.cleaned(values[value])
+        loss, gradient = self._compare(values[value], self._target)
+        return loss, pull_back({value: gradient})
+
+    def _compare(self, estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        residual = estimate - target
+        loss = torch.dot(residual.flatten(), residual.flatten())
+        if self._insistence:
+            self._owed = self._owed + self._insistence * residual
+            residual += self._owed
+        return loss, residual.mul_(2)
+
+
+@dataclass(frozen=True)
+class Guided:
+    """`penalty` plus μ ∫|∇f − ∇g|², for an orthonormal field and a guide g with core `guide`.
+
+    That integral is Σ μ|ω|² (core − guide)², and `stiffness` is μ|ω|².
+    """
+
+    penalty: Term
+    guide: Tensor
+    stiffness: Tensor
+
+    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
+        value, gradients = self.penalty.evaluate(field, step)
+        gap = field.weights["core"] - self.guide
+        pull = self.stiffness * gap
+        value = value + torch.dot(pull.flatten(), gap.flatten())
+        return value, add_gradients(gradients, {"core": pull.mul_(2)})

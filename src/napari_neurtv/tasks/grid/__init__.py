@@ -1,0 +1,1 @@
+"""Images, cubes, volumes and stacks, held as (slices, channels, *spatial)."""

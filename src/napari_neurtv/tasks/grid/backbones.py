@@ -1,0 +1,85 @@
+"""Building each kind of field for a batch of tiles, and the optimizer for the trained ones."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from napari_neurtv.core.fields import Field, Weights
+from napari_neurtv.core.networks import Network, random_network
+from napari_neurtv.core.sites import Grid
+from napari_neurtv.core.solver import Adam
+from napari_neurtv.core.tensor_field import TensorField, factor_weights
+from napari_neurtv.tasks.defaults import fill
+from napari_neurtv.tasks.settings import Settings
+
+_START_BLUR = 0.5
+
+
+def is_linear(settings: Settings) -> bool:
+    """Whether the field is a core over fixed cosine factors, which the fast solver needs."""
+    plain = not (settings.train_factors or settings.random_start) and settings.depth in (None, 1)
+    return settings.backbone == "tensor" and plain
+
+
+def with_network_defaults(settings: Settings, ndim: int) -> Settings:
+    if is_linear(settings):
+        return fill(settings, depth=1, tile_size=(1024, 144, 48)[ndim - 1])
+    if settings.non_local:
+        raise ValueError(
+            "non_local needs the tensor backbone with its fixed one-layer factors: "
+            "turn non_local off, or leave backbone, depth, train_factors and random_start alone"
+        )
+    if settings.backbone != "tensor":
+        size = (256, 48, 16)[ndim - 1]
+        return fill(settings, non_local=False, width=128, depth=3, max_num_iter=300, tile_size=size)
+    steps = 400 if settings.random_start else 100
+    size = (1024, 256, 48)[ndim - 1]
+    return fill(settings, non_local=False, depth=2, max_num_iter=steps, tile_size=size)
+
+
+def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: bool) -> Field:
+    """A field on the CPU for `pixels` (tiles, components, *domain), started at them if it can be."""
+    random = torch.Generator().manual_seed(settings.seed)
+    depth = settings.depth or 1
+    if settings.backbone != "tensor":
+        network = random_network(
+            settings.backbone,
+            tiles=len(pixels),
+            ndim=len(domain.axes),
+            channels=pixels.shape[1],
+            width=settings.width or 128,
+            depth=depth,
+            bandwidth=1.5 if settings.backbone == "siren" else 2.5,
+            random=random,
+        )
+        return network.with_weights({"offset": pixels.flatten(2).mean(2)[:, None]})
+
+    widths = [min(settings.width or n, n) for n in domain.shape]
+    cosines = TensorField(domain, {"core": pixels.new_zeros(1, 1, *widths)})
+    core = cosines.analyse(pixels)
+    if blur:
+        core *= torch.exp(-(_START_BLUR**2) / 2 * cosines.squared_frequencies())
+    if is_linear(settings):
+        return cosines.with_weights({"core": core})
+    if settings.random_start:
+        widths = [min(settings.width or n, 2 * n) for n in domain.shape]
+        core = 0.01 * torch.randn(*core.shape[:2], *widths, generator=random)
+    factors = factor_weights(widths, depth, random if settings.random_start else None)
+    return restored_field(settings, domain, {"core": core} | factors)
+
+
+def restored_field(settings: Settings, domain: Grid, weights: Weights) -> Field:
+    if settings.backbone == "tensor":
+        return TensorField(domain, weights, train_factors=bool(settings.train_factors))
+    return Network(settings.backbone, weights)
+
+
+def adam_for(field: Field, settings: Settings) -> Adam:
+    if settings.backbone != "tensor":
+        rate = 0.04 / math.sqrt(settings.width or 128)
+        return Adam(dict.fromkeys(field.trained, rate))
+    core, factors = (0.1, 2e-3) if settings.random_start else (0.02, 1e-5)
+    return Adam({name: core if name == "core" else factors for name in field.trained}, (0.8, 0.99))

@@ -1,0 +1,67 @@
+"""Settling every automatic setting, and the phases that follow from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from napari_neurtv.core.similar_patches import SMALLEST_SIDE
+from napari_neurtv.tasks.defaults import Task, fill
+from napari_neurtv.tasks.grid import recipes
+from napari_neurtv.tasks.grid.backbones import is_linear, with_network_defaults
+from napari_neurtv.tasks.grid.calibration import Calibration
+from napari_neurtv.tasks.grid.penalties import is_space_variant
+from napari_neurtv.tasks.grid.recipes import Phase
+from napari_neurtv.tasks.settings import Settings
+
+# With less missing than this, the rough first guess is start enough for denoising.
+_FEW_GAPS = 0.02
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    phases: list[Phase]
+
+
+def only_fills(task: Task, settings: Settings) -> bool:
+    return task == "inpaint" and not settings.denoise_known
+
+
+def make_plan(
+    task: Task, settings: Settings, calibration: Calibration, shape: tuple[int, ...]
+) -> Plan:
+    """`settings` has the task's defaults filled in, and `shape` is that of the spatial axes."""
+    filling, components = only_fills(task, settings), calibration.basis.shape[1]
+    settings = with_network_defaults(settings, len(shape))
+    has_patches = len(shape) > 1 and min(*shape[-2:], settings.tile_size or 0) > SMALLEST_SIDE + 4
+    if filling or not has_patches or not is_space_variant(settings) or settings.lam == 0:
+        settings = replace(settings, non_local=False)
+    # A volume's neighbouring slices already are its similar patches.
+    settings = fill(settings, non_local=len(shape) == 2)
+
+    filling_lam = recipes.LAM_PER_DETAIL * calibration.detail
+    if not is_linear(settings):
+        filling_lam /= 10  # Adam does not insist on the known values
+    lam = filling_lam if filling else _denoising_lam(settings, calibration, len(shape))
+    settings = fill(settings, lam=lam, kappa=recipes.default_kappa(settings, filling))
+    lam, kappa = settings.lam or 0.0, settings.kappa or 0.0
+    if filling:
+        phases = [recipes.filling_phase(lam, kappa)]
+    else:
+        phases = recipes.denoising_phases(settings, lam, kappa, components)
+        if calibration.missing_share > _FEW_GAPS and is_linear(settings) and task != "denoise_hsi":
+            phases.insert(0, recipes.filling_phase(filling_lam, 0.5))
+    phases = recipes.adapted(phases, settings)
+    return Plan(fill(settings, max_num_iter=sum(phase.steps for phase in phases)), phases)
+
+
+def _denoising_lam(settings: Settings, calibration: Calibration, ndim: int) -> float:
+    lam = recipes.LAM_PER_UNIT * calibration.noise_level
+    if not is_space_variant(settings):
+        # Without weights that single out weak components, the shared root thins the penalty.
+        lam *= 0.8 * float(calibration.basis.shape[1]) ** 0.35
+    if settings.regularizer == "second-order":
+        lam *= 0.6
+    if settings.regularizer == "directional":
+        lam *= 3
+    return lam * (1.3, 1.0, 0.8)[ndim - 1]

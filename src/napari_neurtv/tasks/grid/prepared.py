@@ -1,0 +1,89 @@
+"""The data as the solver sees it: scaled, with defects marked and gaps roughly filled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from napari_neurtv.tasks.grid import defects, spectral
+from napari_neurtv.tasks.grid.calibration import Calibration, measured_only
+from napari_neurtv.tasks.grid.gaps import fill_gaps
+from napari_neurtv.tasks.grid.noise import Noise
+from napari_neurtv.tasks.restoration import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """Arrays are (slices, channels, *spatial), without an alpha channel.
+
+    In the data's units, a channel is offset + gain · (basis · field); a constant one has no gain.
+    """
+
+    values: Array
+    known: Array | None  # None when all is known
+    basis: Array
+    offset: Array
+    gain: Array
+
+
+def prepare(
+    raw: Array, known: Array, calibration: Calibration, *, cube: bool, gamma: float | None
+) -> Prepared:
+    """Without `gamma`, nothing is taken for sparse noise."""
+    channels = len(calibration.scale)
+    raw, known = raw[:, :channels], known[:, :channels]
+    if gamma is not None:
+        known = measured_only(raw, known, calibration.stuck_values, cube)
+    values = np.zeros(raw.shape, np.float32)
+    offset, gain = calibration.offset.copy(), calibration.scale.copy()
+    for c in range(channels):
+        seen = raw[:, c][known[:, c]]
+        if seen.size and seen.min() == seen.max():
+            offset[c], gain[c] = seen[0], 0.0
+            continue
+        for source, mask, target in zip(raw[:, c], known[:, c], values[:, c], strict=True):
+            np.divide(source - offset[c], gain[c], out=target, where=mask, casting="same_kind")
+    fill_gaps(values, known)
+
+    basis = calibration.basis
+    if gamma is not None and cube:
+        basis = _clean_spectra(values, known, basis, calibration.noise_level, gamma)
+    elif gamma is not None and raw.ndim > 3:
+        hot = _hot_pixels(values, calibration.channel_noise, gamma)
+        if hot.any():
+            known = known & ~hot
+            fill_gaps(values, known)
+    return Prepared(values, None if known.all() else known, basis, offset, gain)
+
+
+def _hot_pixels(values: Array, channel_noise: tuple[Noise, ...], gamma: float) -> Array:
+    hot = np.zeros(values.shape, bool)
+    for index in np.ndindex(values.shape[:-2]):
+        plane, noise = values[index], channel_noise[index[1]]
+        # With hardly any noise, a pixel must still stand out by a visible amount.
+        level: Array | float = max(noise.level, 0.01)
+        if noise.slope:
+            signal = ndimage.uniform_filter(plane, 5) - noise.centre
+            level = level * np.sqrt(np.maximum(1 + noise.slope * signal, max(noise.floor, 0.25)))
+        hot[index] = defects.hot_pixels(plane, level, gamma)
+    return hot
+
+
+def _clean_spectra(values: Array, known: Array, basis: Array, noise: float, gamma: float) -> Array:
+    """Take out stripes and refine the gaps, in place. Returns the basis with rare spectra added."""
+    bands = len(basis)
+    unit = max(noise, 1e-4)
+    values /= unit
+    for cube, mask in zip(values, known, strict=True):
+        spectra, flat_mask = cube.reshape(bands, -1), mask.reshape(bands, -1)
+        for axis in (-2, -1) if cube.ndim > 2 else ():
+            cube -= spectral.stripes(cube, mask, basis, axis)
+        for start in range(0, spectra.shape[1] if not mask.all() else 0, 8192):
+            part, seen = spectra[:, start : start + 8192], flat_mask[:, start : start + 8192]
+            np.copyto(part, spectral.without_outliers(part, seen, basis, gamma)[0], where=~seen)
+    spectra = values.swapaxes(0, 1).reshape(bands, -1)
+    basis = spectral.with_rare_spectra(spectra, basis, gamma)
+    values *= unit
+    return basis
