@@ -96,6 +96,15 @@ def _reader_for(path: Path) -> str:
     )
 
 
+def base_name(source: PathLike) -> str:
+    """What to call a file's layer or result."""
+    path = Path(os.path.normpath(Path(source).absolute()))
+    if path.is_dir() and path.name == "outs":  # every Space Ranger run has this name
+        return path.parent.name
+    suffix = next((end for end in _READERS if path.name.lower().endswith(end)), "")
+    return path.name[: len(path.name) - len(suffix)]
+
+
 def _writers(record: Record) -> dict[str, str]:
     return _RASTER_WRITERS if isinstance(record, Raster) else _POINT_WRITERS
 
