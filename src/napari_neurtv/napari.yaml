@@ -27,12 +27,101 @@ contributions:
     - id: napari-neurtv.sample.spot_array
       title: Open a synthetic spot array
       python_name: napari_neurtv.widgets.samples:spot_array
+    - id: napari-neurtv.open_files
+      title: Open files
+      python_name: napari_neurtv.widgets.files.opening:open_files
+    - id: napari-neurtv.open_folder
+      title: Open folder
+      python_name: napari_neurtv.widgets.files.opening:open_folder
+    - id: napari-neurtv.read
+      title: Read cubes, clouds and spots
+      python_name: napari_neurtv.widgets.files.contributions:get_reader
+    - id: napari-neurtv.write_ome_tiff
+      title: Save as OME-TIFF
+      python_name: napari_neurtv.widgets.files.contributions:write_ome_tiff
+    - id: napari-neurtv.write_tiff
+      title: Save as TIFF
+      python_name: napari_neurtv.widgets.files.contributions:write_tiff
+    - id: napari-neurtv.write_png
+      title: Save as PNG
+      python_name: napari_neurtv.widgets.files.contributions:write_png
+    - id: napari-neurtv.write_npy
+      title: Save as NumPy array
+      python_name: napari_neurtv.widgets.files.contributions:write_npy
+    - id: napari-neurtv.write_zarr
+      title: Save as Zarr
+      python_name: napari_neurtv.widgets.files.contributions:write_zarr
+    - id: napari-neurtv.write_envi
+      title: Save as ENVI
+      python_name: napari_neurtv.widgets.files.contributions:write_envi
+    - id: napari-neurtv.write_mat
+      title: Save as MATLAB
+      python_name: napari_neurtv.widgets.files.contributions:write_mat
+    - id: napari-neurtv.write_table
+      title: Save as table
+      python_name: napari_neurtv.widgets.files.contributions:write_table
+    - id: napari-neurtv.write_ply
+      title: Save as PLY
+      python_name: napari_neurtv.widgets.files.contributions:write_ply
+    - id: napari-neurtv.write_h5ad
+      title: Save as AnnData
+      python_name: napari_neurtv.widgets.files.contributions:write_h5ad
+  # napari asks which reader to use for a shared pattern, so the other formats go through Open.
+  readers:
+    - command: napari-neurtv.read
+      filename_patterns: ["*.mat", "*.h5ad", "*.ply", "*.tsv", "*.bil", "*.bip", "*.bsq"]
+      accepts_directories: false
+  # Compound extensions leave plain .tif, .png and .csv to napari's own writers.
+  writers:
+    - command: napari-neurtv.write_ome_tiff
+      display_name: OME-TIFF
+      layer_types: [image]
+      filename_extensions: [.ome.tif, .ome.tiff]
+    - command: napari-neurtv.write_tiff
+      display_name: TIFF
+      layer_types: [image]
+      filename_extensions: [.neurtv.tif, .neurtv.tiff]
+    - command: napari-neurtv.write_png
+      display_name: PNG
+      layer_types: [image]
+      filename_extensions: [.neurtv.png]
+    - command: napari-neurtv.write_npy
+      display_name: NumPy array
+      layer_types: [image]
+      filename_extensions: [.npy]
+    - command: napari-neurtv.write_zarr
+      display_name: Zarr
+      layer_types: [image]
+      filename_extensions: [.ome.zarr, .zarr]
+    - command: napari-neurtv.write_envi
+      display_name: ENVI
+      layer_types: [image]
+      filename_extensions: [.hdr]
+    - command: napari-neurtv.write_mat
+      display_name: MATLAB
+      layer_types: [image]
+      filename_extensions: [.mat]
+    - command: napari-neurtv.write_table
+      display_name: table
+      layer_types: [points]
+      filename_extensions: [.neurtv.csv, .tsv]
+    - command: napari-neurtv.write_ply
+      display_name: PLY
+      layer_types: [points]
+      filename_extensions: [.ply]
+    - command: napari-neurtv.write_h5ad
+      display_name: AnnData
+      layer_types: [points]
+      filename_extensions: [.h5ad]
   widgets:
     - command: napari-neurtv.restore
       display_name: Restore
     - command: napari-neurtv.direction_field
       display_name: Direction field
   menus:
+    napari/file/io_utilities:
+      - command: napari-neurtv.open_files
+      - command: napari-neurtv.open_folder
     napari/layers/filter:
       - command: napari-neurtv.restore
     napari/layers/measure:

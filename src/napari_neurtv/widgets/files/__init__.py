@@ -1,0 +1,1 @@
+"""Files in the viewer: the npe2 readers and writers, and the Open actions."""

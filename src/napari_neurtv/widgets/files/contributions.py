@@ -1,0 +1,64 @@
+"""The npe2 reader and writers. They claim only extensions that napari's own leave alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from napari.utils.notifications import show_warning
+
+from napari_neurtv import io
+from napari_neurtv.io.errors import collected_warnings
+from napari_neurtv.io.formats import READABLE_SUFFIXES
+from napari_neurtv.widgets.files.layers import LayerData, layers_of
+from napari_neurtv.widgets.files.records import raster_of, table_of
+
+Paths = str | list[str]
+Writer = Callable[[str, Any, dict[str, Any]], list[str]]
+
+
+def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]]:
+    return _read
+
+
+def _read(paths: Paths) -> list[LayerData]:
+    layers = []
+    for path in [paths] if isinstance(paths, str) else paths:
+        try:
+            layers += layers_of(io.read(path))
+        except io.AmbiguousFileError as error:
+            cause = error.naming("File > IO Utilities > Open files (NeurTV)")
+            raise io.FileError(f"{Path(path).name}: {cause}") from error
+        except io.FileError as error:
+            raise io.FileError(f"{Path(path).name}: {error}") from error
+    return layers
+
+
+def _writer(to_record: Callable[[Any, dict[str, Any]], io.Record], suffix: str) -> Writer:
+    def write(path: str, data: Any, state: dict[str, Any]) -> list[str]:
+        # napari's dialog has asked about replacing the name that was typed, and about no other.
+        is_as_typed = Path(path).suffix.lower() in READABLE_SUFFIXES
+        target = path if is_as_typed else path + suffix
+        try:
+            with collected_warnings() as messages:
+                io.write(target, to_record(data, state), overwrite=is_as_typed)
+        except ValueError as error:  # napari would report it as "no plugin found"
+            raise OSError(f"{state['name']} was not saved: {error}") from error
+        for message in messages:  # the dialog would swallow them
+            show_warning(f"{Path(target).name}: {message}")
+        return [target]
+
+    return write
+
+
+write_tiff = _writer(raster_of, ".tif")
+write_ome_tiff = _writer(raster_of, ".ome.tif")
+write_png = _writer(raster_of, ".png")
+write_npy = _writer(raster_of, ".npy")
+write_zarr = _writer(raster_of, ".ome.zarr")
+write_envi = _writer(raster_of, ".hdr")
+write_mat = _writer(raster_of, ".mat")
+write_table = _writer(table_of, ".csv")
+write_ply = _writer(table_of, ".ply")
+write_h5ad = _writer(table_of, ".h5ad")

@@ -1,0 +1,92 @@
+"""From napari layers to what a file can hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_neurtv.io import FileError, PointTable, Raster
+from napari_neurtv.io.axes import checked_axes
+from napari_neurtv.io.units import unit_symbol
+from napari_neurtv.tasks.axis_roles import guess_letters
+
+
+def _source(metadata: dict[str, Any]) -> dict[str, Any]:
+    """Other plugins may use the key "source" for something else."""
+    given = metadata.get("source")
+    source = dict(given) if isinstance(given, dict) else {}
+    source.pop("restoration", None)
+    if "neurtv" in metadata:
+        source["restoration"] = metadata["neurtv"]
+    return source
+
+
+def raster_of(data: Any, state: dict[str, Any]) -> Raster:
+    """An Image layer in the axis order, and for a result the type, of the file it came from."""
+    data = data[0] if state["multiscale"] else data
+    metadata, rgb = state["metadata"], int(state["rgb"])
+    source = _source(metadata)
+    source["dtype"] = metadata.get("neurtv", {}).get("dtype", np.dtype(data.dtype).name)
+    axes = _axes(data.shape, state)
+    bands = data.shape[axes.index("C")] if "C" in axes else None
+    wavelengths = metadata.get("wavelengths")
+    has_spectrum = wavelengths is not None and len(wavelengths) == bands
+    raster = Raster(
+        data=data,
+        axes=axes,
+        spacing=(*map(float, state["scale"]), *[1.0] * rgb),
+        origin=(*map(float, state["translate"]), *[0.0] * rgb),
+        units=(*map(unit_symbol, state["units"]), *[None] * rgb),
+        wavelengths=tuple(map(float, wavelengths)) if has_spectrum else None,
+        wavelength_units=metadata.get("wavelength_units") if has_spectrum else None,
+        bad_bands=tuple(map(int, metadata.get("bad_bands", ()))) if bands else (),
+        nodata=None if metadata.get("nodata") is None else float(metadata["nodata"]),
+        source=source,
+    )
+    order = source.get("axis_order", ())
+    if len(order) != len(axes):
+        return raster
+    lazy_or_not = data if hasattr(data, "transpose") else np.asarray(data)
+    return replace(raster, data=lazy_or_not).transposed(np.argsort(order).tolist())
+
+
+def _axes(shape: Sequence[int], state: dict[str, Any]) -> str:
+    metadata, rgb = state["metadata"], int(state["rgb"])
+    try:
+        return checked_axes(str(metadata.get("axes")), shape)
+    except FileError:
+        wavelengths = metadata.get("wavelengths")
+        letters = guess_letters(
+            shape[: len(shape) - rgb],
+            labels=state["axis_labels"],
+            num_bands=None if wavelengths is None else len(wavelengths),
+        )
+        return letters.replace("T", "Q", letters.count("T") - 1) + "S" * rgb
+
+
+def table_of(data: Any, state: dict[str, Any]) -> PointTable:
+    """A Points layer, with its scale and offset applied to the coordinates."""
+    if not len(data):
+        raise FileError(f"the layer {state['name']!r} has no points: choose another")
+    metadata = state["metadata"]
+    source, colours = _source(metadata), np.asarray(state["face_color"])[:, :3]
+    # Without a file to go by, colours count as data if they vary and do not merely show genes.
+    looks_coloured = "expression" not in metadata and (colours != colours[0]).any()
+    names = source.get("coordinate_names", ())
+    return PointTable(
+        coordinates=np.asarray(data) * state["scale"] + state["translate"],
+        coordinate_names=names if len(names) == data.shape[1] else (),
+        units=tuple(map(unit_symbol, state["units"])),
+        columns=state["features"],
+        colours=colours if source.get("has_colours", looks_coloured) else None,
+        expression=metadata.get("expression"),
+        genes=tuple(metadata.get("genes", ())),
+        restored_expression=metadata.get("restored_expression"),
+        restored_genes=tuple(metadata.get("restored_genes", ())),
+        tissue=source.get("tissue"),
+        spot_diameter=source.get("spot_diameter"),
+        source=source,
+    )
