@@ -1,0 +1,105 @@
+"""Which pixels `inpaint` fills in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_neurtv import io
+from napari_neurtv.io.axes import order_like
+from napari_neurtv.io.lazy import OnDisk, loaded_if_small
+from napari_neurtv.tasks.restoration import Array
+
+# Saturated colours have zeros in some channels too, but rarely over this much of a picture.
+_SHARE_SAMPLED_BY_CHANNEL = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Missing:
+    """A mask in the shape of the data, and a value that marks more. NaN is always missing."""
+
+    mask: Any = None
+    value: float | None = None
+    summary: str = ""
+    is_transparency: bool = False
+
+
+def find_missing(
+    raster: io.Raster, channel: int | None, mask_path: Path | None, value: float | None
+) -> Missing:
+    if mask_path is not None:
+        value = raster.nodata if value is None else value
+        return Missing(_read_mask(mask_path, raster, channel), value, f"mask {mask_path.name}")
+    if value is None and raster.nodata is not None:
+        return Missing(value=raster.nodata, summary=f"{raster.nodata:g} taken as missing")
+    data = loaded_if_small(raster.data)
+    if not isinstance(data, np.ndarray):
+        if value is None and data.dtype.kind != "f":
+            raise ValueError("it is too large to search for gaps: give --mask or --missing-value")
+        return Missing(value=value, summary=f"{'NaN' if value is None else value} taken as missing")
+    if value is None and not np.isfinite(data).all():
+        return Missing(summary="NaN taken as missing")
+    if value is None and raster.axes[-1] == "S" and data.shape[-1] == 4 and not data[..., 3].all():
+        mask = np.broadcast_to(data[..., 3:] == 0, data.shape)
+        return Missing(mask, None, "transparent pixels taken as missing", is_transparency=True)
+    return _holding(data, raster.axes, value)
+
+
+def _holding(data: Array, axes: str, value: float | None) -> Missing:
+    """Where the data equals `value`, or 0. In colour, a whole pixel must, unless many do not."""
+    marker = value or 0.0
+    mask = np.isnan(data) if np.isnan(marker) else data == marker
+    if "S" in axes:
+        colour = mask.take(range(3), axes.index("S"))
+        whole = colour.all(axes.index("S"), keepdims=True)
+        if colour.any(axes.index("S")).mean() - whole.mean() < _SHARE_SAMPLED_BY_CHANNEL:
+            mask = np.broadcast_to(whole, data.shape)
+    if not mask.any() and (value is None or np.isfinite(data).all()):
+        cause = (
+            "nothing in it is NaN, transparent or 0" if value is None else f"no pixel is {value:g}"
+        )
+        raise ValueError(f"{cause}: say what is missing with --mask or --missing-value")
+    return Missing(mask, None, f"{marker:g} taken as missing, {mask.mean():.1%} of the values")
+
+
+def _read_mask(path: Path, raster: io.Raster, channel: int | None) -> Any:
+    try:
+        mask = io.read(path)
+    except io.FileError as error:
+        is_ambiguous = isinstance(error, io.AmbiguousFileError)
+        cause = "it holds several arrays: save it by itself" if is_ambiguous else error
+        raise ValueError(f"the mask {path} is not usable, as {cause}") from error
+    if not isinstance(mask, io.Raster):
+        raise ValueError(f"the mask {path} holds points: give an image")
+    values, shape = mask.data, tuple(raster.data.shape)
+    if mask.axes == "YXS" and (mask.source["format"] == "pictures" or values.shape != shape):
+        values = _painted(np.asarray(values))
+    every_axis = range(len(shape))
+    picture = order_like(raster.axes, "YX")[-2:]
+    for axes in (list(every_axis), [a for a in every_axis if a != channel], sorted(picture)):
+        if tuple(values.shape) == tuple(shape[axis] for axis in axes):
+            return OnDisk(partial(_read_spread, values, axes, shape), shape, bool)
+    raise ValueError(
+        f"the mask has shape {values.shape} and the image {shape}: give a mask of the same size"
+    )
+
+
+def _painted(colours: Array) -> Array:
+    """Strokes on a transparent sheet, or else any colour but black."""
+    if colours.shape[-1] == 4 and not colours[..., 3].all():
+        return np.asarray(colours[..., 3] > 0)
+    return np.asarray(colours[..., :3].any(axis=-1))
+
+
+def _read_spread(mask: Any, axes: list[int], shape: tuple[int, ...], key: Any) -> Array:
+    """Part of a mask that has only `axes`, repeated along the others."""
+    parts = list(key) if isinstance(key, tuple) else [] if key is Ellipsis else [key]
+    parts += [slice(None)] * (len(shape) - len(parts))
+    kept = [axis for axis, part in enumerate(parts) if isinstance(part, slice)]
+    values = np.asarray(mask[tuple(parts[axis] for axis in axes)]) != 0
+    values = np.expand_dims(values, [i for i, axis in enumerate(kept) if axis not in axes])
+    return np.broadcast_to(values, np.broadcast_to(False, shape)[tuple(parts)].shape)

@@ -1,0 +1,83 @@
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+
+from napari_neurtv.io.resumable import ResumableZarr
+
+LINE = "denoise in.zarr -o out.zarr"
+
+
+@pytest.fixture
+def stack(noisy, tmp_path):
+    """Four slices, and so four blocks."""
+    return zarr.create_array(
+        tmp_path / "in.zarr", data=np.stack([noisy + 100 * i for i in range(4)])
+    )
+
+
+@pytest.fixture
+def interrupted(command, stack, monkeypatch):
+    """Press Ctrl-C during the third block. Gives the blocks that are stored from then on."""
+    put, stored, presses = ResumableZarr.put, [], [KeyboardInterrupt]
+
+    def put_two(self, index, *block):
+        stored.append(index)
+        if index == 2 and presses:
+            raise presses.pop()
+        put(self, index, *block)
+
+    monkeypatch.setattr(ResumableZarr, "put", put_two)
+    outcome = command(LINE)
+    assert (outcome.code, Path("out.zarr").exists()) == (130, False)
+    assert "run the same command again" in outcome.only_error()
+    stored.clear()
+    return stored
+
+
+def test_an_interrupted_run_resumes_to_the_same_result(command, interrupted, clean):
+    assert "2 from an earlier run" in command(LINE).succeeded().output
+    assert interrupted == [2, 3]
+    assert not Path("out.zarr.partial").exists()
+    command("denoise in.zarr -o whole.zarr").succeeded()
+    result = zarr.open_array("out.zarr")[:]
+    assert_array_equal(result, zarr.open_array("whole.zarr")[:], strict=True)
+    assert (result.dtype, np.std(result[3] - clean) < 130) == (np.uint16, True)
+
+
+@pytest.mark.parametrize(("flag", "cause"), [("--lam 0.3", "settings"), ("--float", "output type")])
+def test_other_settings_do_not_resume(command, interrupted, flag, cause):
+    assert f"differs in its {cause}" in command(f"{LINE} {flag}").only_error()
+    assert len(list(Path("out.zarr.partial/done").iterdir())) == 2
+
+
+def test_a_changed_input_does_not_resume_but_can_start_afresh(command, interrupted, stack):
+    stack[0] = 7
+    assert "differs in its input" in command(LINE).only_error()
+    assert "earlier run" not in command(f"{LINE} --overwrite").succeeded().output
+
+
+def test_someone_elses_folder_is_not_taken_for_unfinished_work(command, stack):
+    Path("out.zarr.partial").mkdir()
+    assert "is in the way" in command(f"{LINE} --overwrite").only_error()
+
+
+def test_what_would_not_fit_in_memory_is_sent_to_zarr(command, stack, monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=1000))
+    assert "end the output's name in .zarr" in command("denoise in.zarr -o out.tif").only_error()
+
+
+def test_a_scheduler_gives_the_same_result(command, stack):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, memory_limit=0, **options
+    ) as cluster:
+        command(f"{LINE} --scheduler {cluster.scheduler_address}").succeeded()
+        assert cluster.workers[0].state.executed_count >= 4
+    command("denoise in.zarr -o here.zarr").succeeded()
+    assert_array_equal(zarr.open_array("out.zarr")[:], zarr.open_array("here.zarr")[:])
