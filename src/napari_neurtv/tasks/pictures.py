@@ -14,16 +14,16 @@ _SAMPLE_SIZE = 20_000
 _LONGEST_SIDE = {2: 768, 3: 160}
 
 
-def _evenly(values: Array) -> Array:
-    """A bounded random sample along axis 0; a stride could fall in step with the columns."""
-    if len(values) <= _SAMPLE_SIZE:
-        return values
-    return values[np.random.default_rng(0).integers(len(values), size=_SAMPLE_SIZE)]
+def _some_of(count: int) -> Array:
+    """A bounded number of indices, at random: a stride could fall in step with the columns."""
+    if count <= _SAMPLE_SIZE:
+        return np.arange(count)
+    return np.random.default_rng(0).integers(count, size=_SAMPLE_SIZE)
 
 
 def display_limits(values: Array, *, symmetric: bool = False) -> tuple[float, float]:
     """Contrast limits that ignore the extreme half per cent, and are never equal."""
-    sample = _evenly(values.ravel())
+    sample = values[np.unravel_index(_some_of(values.size), values.shape)]
     sample = sample[np.isfinite(sample)].astype(np.float64)
     if symmetric:
         sample = sample[sample != 0]
@@ -68,7 +68,9 @@ def _neighbours(coordinates: Array, rank: int) -> tuple[Any, float]:
 
     positions = np.unique(coordinates, axis=0)
     tree = KDTree(positions)
-    distances = tree.query(_evenly(positions), k=[min(rank + 1, len(positions))])[0]
+    distances = tree.query(positions[_some_of(len(positions))], k=[min(rank + 1, len(positions))])[
+        0
+    ]
     return tree, float(np.median(distances)) or 1.0
 
 

@@ -11,7 +11,6 @@ from skimage import data, draw
 
 from napari_neurtv.tasks.restoration import Array
 
-MICROGRAPH_PIXEL_UM = 0.107
 LOST_COLOUR = 0.0
 
 
@@ -95,8 +94,7 @@ def coloured_cloud() -> tuple[Array, Array, Array]:
     rng = np.random.default_rng(0)
     picture, _, disparity = data.stereo_motorcycle()
     depth = baseline_cm * focal_length / (disparity + disparity_offset)
-    foreground = np.argwhere((depth > 0) & (depth < 290))
-    pixels = rng.choice(foreground[foreground[:, 0] < 450], 24_000, replace=False)
+    pixels = 3 * np.argwhere(((depth > 0) & (depth < 290))[:450:3, ::3])
     depth = depth[tuple(pixels.T)]
     positions = np.column_stack([depth, (pixels - centre) * depth[:, None] / focal_length])
     clean = picture[tuple(pixels.T)].clip(1) / np.float32(255)

@@ -19,6 +19,7 @@ class Sweep:
 
     def __init__(self, job: Job, requested: Settings, pick: Callable[[Array], Array]) -> None:
         self._job, self._requested, self._pick = job, requested, pick
+        self._centre = job.settings.lam or requested.lam
         self._ladder: list[float] = []
         self._results: list[Array] = []
         self._is_steered = False
@@ -37,12 +38,14 @@ class Sweep:
         return np.stack(self._results)
 
     def steps(self) -> Iterator[float]:
-        while not self._job.settings.lam and not self._ladder:
-            # An automatic λ may be known only after some steps.
-            if next(self._job.steps(), None) is None or self._job.settings.lam == 0:
-                raise ValueError("a sweep needs a λ above 0 to start from: set one")
-            yield 0.0
-        self._ladder = self._ladder or [(self.settings.lam or 0) * factor for factor in FACTORS]
+        if self._centre is None:
+            # For points, an automatic λ is known only after a pass.
+            for _ in self._job.steps():
+                yield 0.0
+            self._centre = self._job.settings.lam
+        if not self._centre:
+            raise ValueError("a sweep needs a λ above 0 to start from: set one")
+        self._ladder = [self._centre * factor for factor in FACTORS]
         while (done := len(self._results)) < len(self._ladder):
             if not self._is_steered:
                 self._job.steer(replace(self._requested, lam=self._ladder[done]))

@@ -8,18 +8,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari.layers import Image, Layer, Points, Vectors
 
-from napari_neurtv.tasks import orientation
+from napari_neurtv.tasks import orientation, pictures
 from napari_neurtv.tasks.restoration import Array, Restoration
 from napari_neurtv.widgets.inputs import GridInput, PointInput
 from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.results import LayerSet
 
-# Fixed limits keep a colour's meaning from one frame, and one image, to the next.
-MAP_LOOKS = {
-    "α": ("magma", (0.0, 2.0)),
-    "θ": ("twilight", (0.0, 180.0)),
-    "a": ("viridis", (0.0, 1.0)),
-}
+_COLORMAPS = {"α": "magma", "θ": "twilight", "a": "viridis"}
+_FIXED_LIMITS = {"θ": (0.0, 180.0), "a": (0.0, 1.0)}
 _COLOURED_BY: WeakKeyDictionary[Layer, str] = WeakKeyDictionary()
 
 
@@ -37,19 +33,24 @@ def without_channels(source: GridInput, values: Array) -> tuple[Array, Placement
 def show_image_map(
     layers: LayerSet, symbol: str, values: Array, placement: Placement, **options: Any
 ) -> None:
-    colormap, limits = MAP_LOOKS[symbol]
-    looks = {"colormap": colormap, "contrast_limits": limits, "rgb": False}
-    layers.show(symbol, Image, values, placement, **looks, **options)
+    limits = _limits(symbol, values)
+    looks = {"colormap": _COLORMAPS[symbol], "contrast_limits": limits, "rgb": False}
+    layer = layers.show(symbol, Image, values, placement, **looks, **options)
+    if layer is not None and symbol not in _FIXED_LIMITS:
+        layer.contrast_limits = limits
+
+
+def _limits(symbol: str, values: Array) -> tuple[float, float]:
+    return _FIXED_LIMITS.get(symbol) or pictures.display_limits(values)
 
 
 def show_point_map(
     layers: LayerSet, symbol: str, source: PointInput, values: Array, **options: Any
 ) -> None:
-    colormap, limits = MAP_LOOKS[symbol]
-    style = source.style | {"face_colormap": colormap}
+    style = source.style | {"face_colormap": _COLORMAPS[symbol]}
     layer = layers.show(symbol, Points, source.positions, source.placement, **style, **options)
     if layer is not None:
-        colour_points(layer, {symbol: values}, symbol, limits)
+        colour_points(layer, {symbol: values}, symbol, _limits(symbol, values))
 
 
 def colour_points(

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import (
     QDockWidget,
     QFrame,
     QMainWindow,
+    QOpenGLWidget,
     QProgressBar,
     QScrollArea,
     QVBoxLayout,
@@ -51,6 +52,7 @@ class Dock(QScrollArea):
         scrolling(content, self)
         self.setMinimumWidth(330)
         self._was_shown = False
+        self.viewer.layers.events.removing.connect(self._make_canvas_current)
         self.chore().submit(load_engine, lambda _: None)
 
     def chore(self) -> Chore:
@@ -79,10 +81,25 @@ class Dock(QScrollArea):
             self._was_shown = True
             QTimer.singleShot(0, self._share_tabs)
 
+    def _main_window(self) -> QMainWindow | None:
+        frame = self.parent()
+        window = frame.parent() if frame is not None else None
+        return window if isinstance(window, QMainWindow) else None
+
+    def _make_canvas_current(self) -> None:
+        """napari 0.9 frees a removed layer in whichever OpenGL context happens to be current.
+
+        After a dock has repainted that is not the canvas's, and its next draw can crash.
+        """
+        window = self._main_window()
+        centre = window.centralWidget() if window is not None else None
+        if centre is not None and (canvas := centre.findChild(QOpenGLWidget)) is not None:
+            canvas.makeCurrent()
+
     def _share_tabs(self) -> None:
         """Two of these above each other would leave neither enough height."""
-        frame, window = self.parent(), self.window()
-        if not isinstance(frame, QDockWidget) or not isinstance(window, QMainWindow):
+        frame, window = self.parent(), self._main_window()
+        if not isinstance(frame, QDockWidget) or window is None:
             return
         for other in window.findChildren(QDockWidget):
             is_sibling = other is not frame and isinstance(other.widget(), Dock)

@@ -116,9 +116,14 @@ class LayerSet:
 
     def remove(self, *keys: str) -> None:
         """Take layers out of the viewer: all of them, if no keys are given."""
-        for key in keys or list(self._layers):
-            if (layer := self._layers.pop(key, None)) is not None:
-                self._viewer.layers.remove(layer)
+        leaving = [
+            self._layers.pop(key) for key in keys or list(self._layers) if key in self._layers
+        ]
+        if leaving:
+            # napari collects all garbage after each removal, or once after a batch.
+            with self._viewer.layers.batched_update():
+                for layer in leaving:
+                    self._viewer.layers.remove(layer)
 
     def _on_removed(self, event: Any) -> None:
         for key in [key for key, layer in self._layers.items() if layer is event.value]:

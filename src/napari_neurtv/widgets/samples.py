@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from napari import current_viewer
 
 from napari_neurtv.tasks import samples
 
@@ -26,14 +27,7 @@ def noisy_photograph() -> list[LayerData]:
 
 def noisy_micrograph() -> list[LayerData]:
     noisy, clean = samples.noisy_micrograph()
-    return _image_with_truth(
-        "micrograph",
-        noisy,
-        clean,
-        scale=(samples.MICROGRAPH_PIXEL_UM,) * 2,
-        units=("um", "um"),
-        contrast_limits=(100, 600),
-    )
+    return _image_with_truth("micrograph", noisy, clean, contrast_limits=(100, 600))
 
 
 def damaged_image() -> list[LayerData]:
@@ -61,11 +55,13 @@ def hyperspectral_cube() -> list[LayerData]:
 
 def coloured_cloud() -> list[LayerData]:
     colours, _, positions = samples.coloured_cloud()
+    if (viewer := current_viewer()) is not None:
+        viewer.dims.ndisplay = 3  # one slice of a scan shows next to nothing
     options = {
         "name": "motorcycle",
         "face_color": colours,
         "border_width": 0,
-        "size": 1.2,
+        "size": 1.3,
         "antialiasing": 0,
         "metadata": {"nodata": samples.LOST_COLOUR},
     }

@@ -27,8 +27,7 @@ from napari_neurtv.widgets.solving import Frame, Runner
 
 HUES, ALPHA, A, GLYPHS = "orientation", "α", "a", "directions"
 _NAMES = {ALPHA: "α map", A: "a map"}
-_QUICK_FIT = Settings(regularizer="space-variant", directions=True)
-_QUICK_GRID_FIT = replace(_QUICK_FIT, max_num_iter=30, non_local=False)
+_QUICK_FIT = Settings(regularizer="space-variant", directions=True, non_local=False)
 _LARGEST_WHOLE_SLICE = 2048**2
 
 
@@ -87,13 +86,10 @@ class Inspector:
         layer = self.layer
         if layer is None:
             raise ValueError(NO_LAYER)
-        if isinstance(layer, Points):
-            self._source, settings = _points_of(layer), _QUICK_FIT
-        else:
-            self._source, settings = self._slice_of(layer), _QUICK_GRID_FIT
+        self._source = _points_of(layer) if isinstance(layer, Points) else self._slice_of(layer)
         self.layers.revive()
         self._status.say("Fitting…")
-        self.runner.start(self._source.begin, settings)
+        self.runner.start(self._source.begin, _QUICK_FIT)
 
     def redraw(self) -> None:
         result, display = self.result, self._display

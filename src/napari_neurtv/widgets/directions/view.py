@@ -76,7 +76,7 @@ class GridView:
         directions[:, self._axes] = orientation.along(self.theta[sites][kept])
         centres = np.column_stack(sites)[kept] * pixel
         segments = orientation.glyphs(centres, directions, length * spacing)
-        return Glyphs(segments, self.placement.subgrid(0, 1 / pixel), spacing / 8)
+        return Glyphs(segments, self.placement.subgrid(0, 1 / pixel), spacing / 10)
 
     def inside(self, outlines: list[Outline]) -> Array:
         """Which places the shapes cover, on whatever slice they were drawn."""
@@ -118,7 +118,7 @@ class PointView:
         sites = orientation.thinned(coordinates, gap)
         sites = sites[self.anisotropy[sites] >= threshold]
         segments = orientation.glyphs(coordinates[sites], directions[sites], length * gap)
-        return Glyphs(segments, self.source.unscaled, gap / 8)
+        return Glyphs(segments, self.source.unscaled, gap / 10)
 
     def inside(self, outlines: list[Outline]) -> Array:
         covered = np.zeros(len(self.theta), bool)

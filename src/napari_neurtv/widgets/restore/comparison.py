@@ -46,6 +46,7 @@ class Comparison(Form):
             self._bench.outputs.restored.visible = True
         self._refresh()
         self._grid_view.enabled = is_on
+        self._bench.viewer.fit_to_view()
 
     def _on_grid(self) -> None:
         # Out of the grid, the maps would cover the result.

@@ -88,7 +88,7 @@ class RestoreDock(Dock):
             tools.add("", panel)
         tools.stretch()
         self.tabs = QTabWidget()
-        self.tabs.setMinimumHeight(150)
+        self.tabs.setMinimumHeight(110)
         self.tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
         pages: dict[str, QWidget] = {
             "Quality": self.quality,

@@ -70,10 +70,10 @@ class Outputs:
 
     def _show_grid_maps(self, source: GridInput, result: Result) -> None:
         restoration = result.restoration
+        if restoration.alpha is None:
+            self.layers.remove("α", "θ")
         for symbol, values in (("α", restoration.alpha), ("θ", restoration.theta)):
-            if values is None:
-                self.layers.remove(symbol)
-            elif self._is_due(symbol, result):
+            if values is not None and self._is_due(symbol, result):
                 arranged = maps.without_channels(source, values)
                 maps.show_image_map(self.layers, symbol, *arranged, **self._hidden(symbol))
         if source.task != "denoise_hsi" or restoration.sparse is None:

@@ -49,7 +49,8 @@ class Plot:
 
     def _tick_labels(self, values: list[float], *_: float) -> list[str]:
         # pyqtgraph's own logarithmic axis piles up its labels in a plot this low.
-        return [f"{10**value:.2g}" if self._is_log else f"{value:.5g}" for value in values]
+        shown = [float(f"{10**value:.2g}") for value in values] if self._is_log else values
+        return [f"{value:.5g}" for value in shown]
 
     def _apply_theme(self) -> None:
         theme = get_theme(self._viewer.theme)

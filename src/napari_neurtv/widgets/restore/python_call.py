@@ -14,7 +14,14 @@ def python_call(
     """Code that sets `result`. Painted or selected gaps are read from the layer `result_name`."""
     lines = [f"layer = viewer.layers[{source.name!r}]"]
     if isinstance(source, GridInput):
-        arguments = ["layer.data[0]" if is_multiscale else "layer.data"]
+        data = "layer.data[0]" if is_multiscale else "layer.data"
+        if source.missing_value is not None:
+            marker = (
+                repr(float(source.missing_value)).replace("inf", "np.inf").replace("nan", "np.nan")
+            )
+            lines.append(f"data = np.ma.masked_equal(np.asarray({data}), {marker})")
+            data = "data"
+        arguments = [data]
         if source.missing is not None:
             arguments.append(_filled(result_name))
         arguments += _keywords(_layout(source))
@@ -25,13 +32,24 @@ def python_call(
         arguments = ["layer.data * layer.scale", "values"]
     arguments += _keywords(chosen_values(settings))
     listed = "".join(f"    {argument},\n" for argument in arguments)
+    lines.append(f"result = napari_neurtv.{source.task}(\n{listed})")
+    if isinstance(source, GridInput) and source.missing_value is not None:
+        lines += _keep_no_data(source)
     imports = "import numpy as np\n" * any("np." in line for line in lines[1:])
-    lines.append(f"result = napari_neurtv.{source.task}(\n{listed})\n")
-    return f"{imports}import napari_neurtv\n\n" + "\n".join(lines)
+    return f"{imports}import napari_neurtv\n\n" + "\n".join(lines) + "\n"
 
 
 def _keywords(values: dict[str, Any]) -> list[str]:
     return [f"{name}={value!r}" for name, value in values.items()]
+
+
+def _keep_no_data(source: GridInput) -> list[str]:
+    """Denoising leaves no-data pixels marked, where the function would fill them in."""
+    if source.task == "inpaint":
+        return []
+    axis = source.roles.channel
+    mask = "data.mask" if axis is None else f"np.ma.getmaskarray(data).all({axis}, keepdims=True)"
+    return [f"np.copyto(result.restored, data.data, where={mask})"]
 
 
 def _filled(result_name: str | None) -> str:
@@ -50,8 +68,6 @@ def _layout(source: GridInput) -> dict[str, Any]:
         layout["stack_axes"] = source.roles.stack
     if len(set(source.spacing)) > 1:
         layout["spacing"] = source.spacing
-    if source.missing_value is not None:
-        layout["missing_value"] = float(source.missing_value)
     return layout
 
 

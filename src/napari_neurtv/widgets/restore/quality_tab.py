@@ -48,11 +48,10 @@ class QualityTab(Form):
         self.add(
             "Reference",
             self.reference,
-            self.curve,
             tooltip="A clean image to score the result against. The solver never sees it.",
         )
         self.add("", self.score)
-        self.add("", self.residual)
+        self.add("", self.residual, self.curve)
         self.stretch(self.plot.widget)
         self.curve.changed.connect(self._draw)
         self.reference.changed.connect(self._on_reference)
@@ -71,7 +70,7 @@ class QualityTab(Form):
 
     def _on_reference(self) -> None:
         has_reference = self.reference.layer is not None
-        self.curve.enabled = has_reference
+        self.curve.native.setVisible(has_reference)
         if not has_reference:
             self.curve.value = LOSS
         self.reveal(self.score, has_reference)

@@ -51,8 +51,8 @@ class Strength:
 
     def show_chosen(self, lam: float | None) -> None:
         if self.auto.value and not self.number.native.isModified():
-            self.number.value = "" if lam is None else f"{lam:.3g}"
-            self._place_handle(0.1 if lam is None else lam)
+            self.number.value = f"{lam:.3g}" if lam else ""  # 0 until it has been chosen
+            self._place_handle(lam or 0.1)
 
     def _place_handle(self, lam: float) -> None:
         self.slider.blockSignals(True)

@@ -43,7 +43,7 @@ class SweepPanel(Form):
             "stack to scroll through. For an image it uses the Preview area.",
             self._start,
         )
-        self.use = button("Use this λ", "Take the strength of the slice on screen.", self._use)
+        self.use = button("Use this λ", "Run at the strength of the slice on screen.", self._use)
         self.add(_STACK, self.start, self.use)
         bench.viewer.dims.events.point.connect(self._refresh)
         bench.viewer.layers.events.removed.connect(self._refresh)
