@@ -20,7 +20,7 @@ def pixels(field: Field, grid: Grid) -> Tensor:
 
 def mix_channels(matrix: Tensor, values: Tensor) -> Tensor:
     """Multiply the channel axis of (tiles, channels, *sites) by `matrix`."""
-    return (matrix @ values.flatten(2)).unflatten(2, values.shape[2:])
+    return torch.unflatten(matrix @ values.flatten(2), 2, values.shape[2:])
 
 
 def sparse_part(residual: Tensor, threshold: float) -> Tensor:

@@ -45,7 +45,8 @@ class Network(Field):
 
         shape = sites.shape if isinstance(sites, Grid) else (x.shape[1],)
         return {
-            order_along(ndim, *axes): jet[axes].mT.unflatten(2, shape) for axes in wanted.values()
+            order_along(ndim, *axes): torch.unflatten(jet[axes].mT, 2, shape)
+            for axes in wanted.values()
         }
 
 

@@ -9,55 +9,63 @@ from __future__ import annotations
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-SMALLEST_SIDE = 16
+SMALLEST_SIDE = 20
 _GROUP = 32
-_STRIDE = 5
-_REACH = 8
+_SEARCH = 21
 _MATCHED_CHANNELS = 3
 
 
-def _reference_starts(length: int, side: int, device: torch.device) -> Tensor:
-    count = math.ceil((length - side) / _STRIDE) + 1
-    return torch.arange(count, device=device) * (length - side) // (count - 1)
+def _patches(image: Tensor, side: int) -> Tensor:
+    """A view of (rows, columns) as (down, across, side, side)."""
+    return image.unfold(0, side, 1).unfold(1, side, 1)
 
 
-def find_groups(pilot: Tensor, side: int) -> Tensor:
+def descriptors(pilot: Tensor, side: int) -> Tensor:
+    """(down, across, features): what patches of (channels, rows, columns) are compared by.
+
+    The pilot is smooth, so 2×2 block means serve for large patches and for weaker channels.
+    """
+    pilot = pilot[:_MATCHED_CHANNELS]
+    pilot = pilot - pilot.mean((1, 2), keepdim=True)
+    blocks = 2 * torch.nn.functional.avg_pool2d(pilot, 2, stride=1)
+    parts = [_patches(channel, side - 1)[..., ::2, ::2] for channel in blocks]
+    if side < 8:
+        parts[0] = _patches(pilot[0], side)
+    return torch.cat([part.flatten(2) for part in parts], 2)
+
+
+def _references(places: int, stride: int) -> list[tuple[int, int]]:
+    """Evenly spread places along an axis, each with the start of its search window."""
+    count = math.ceil((places - 1) / stride)
+    chosen = (i * (places - 1) // count for i in range(count + 1))
+    return [(at, max(min(at - _SEARCH // 2, places - _SEARCH), 0)) for at in chosen]
+
+
+def find_groups(pilot: Tensor, side: int, stride: int) -> Tensor:
     """(groups, members): the patches nearest each reference patch of (channels, rows, columns).
 
     Patches are numbered by their corner, row by row, and each reference comes first.
     """
-    pilot = pilot[:_MATCHED_CHANNELS]
-    _, height, width = pilot.shape
-    rows, columns = (_reference_starts(n, side, pilot.device) for n in (height, width))
-    sum_rows, sum_columns = (
-        _window_sums(starts, length, side, pilot)
-        for starts, length in ((rows, height), (columns, width))
-    )
-    # Patches that reach outside are never near.
-    padded = F.pad(pilot, (_REACH,) * 4, value=1e12)
-    span = 2 * _REACH + 1
-    by_shift = []
-    for row in range(span):
-        shifted = padded[:, row : row + height].unfold(2, width, 1).transpose(1, 2)
-        squares = (shifted[0] - pilot[0]).square_()
-        for others, channel in zip(shifted[1:], pilot[1:], strict=True):
-            difference = others - channel
-            squares.addcmul_(difference, difference)
-        by_shift.append(sum_rows @ (squares @ sum_columns.T))
-    distance = torch.cat(by_shift).flatten(1)
-    distance[span * span // 2] = -1
-    shift = distance.T.contiguous().topk(_GROUP, largest=False).indices
-    across = width - side + 1
-    corners = (rows[:, None] * across + columns).reshape(-1, 1)
-    return corners + (shift // span - _REACH) * across + shift % span - _REACH
-
-
-def _window_sums(starts: Tensor, length: int, side: int, like: Tensor) -> Tensor:
-    inside = torch.arange(length, device=like.device) - starts[:, None]
-    return ((inside >= 0) & (inside < side)).to(like.dtype)
+    table = descriptors(pilot, side)
+    down, across, _ = table.shape
+    high, wide = min(_SEARCH, down), min(_SEARCH, across)
+    # |a − b|² ranks as |b|² − 2 a·b, which is one matrix product for a row of references.
+    lengths = torch.linalg.vector_norm(table, dim=2).square_()
+    columns, lefts = torch.tensor(_references(across, stride)).to(pilot.device).T
+    window = torch.arange(high, device=pilot.device)[:, None] * across
+    window = (window + torch.arange(wide, device=pilot.device)).flatten() + lefts[:, None]
+    distances, candidates = [], []
+    for row, top in _references(down, stride):
+        band = slice(top, top + high)
+        references, others = table[row].index_select(0, columns), table[band].flatten(0, 1)
+        distance = torch.addmm(lengths[band].flatten(), references, others.T, alpha=-2)
+        distance.scatter_(1, columns[:, None] + (row - top) * across, -math.inf)
+        distances.append(distance.gather(1, window))
+        candidates.append(window + top * across)
+    nearest = torch.cat(distances).topk(_GROUP, largest=False).indices
+    return torch.cat(candidates).gather(1, nearest)
 
 
 def rebuild(pilot: Tensor, noisy: Tensor, variance: Tensor, groups: Tensor, side: int) -> Tensor:
@@ -67,34 +75,57 @@ def rebuild(pilot: Tensor, noisy: Tensor, variance: Tensor, groups: Tensor, side
     is the patch's size times the local `variance`.
     """
     members, size = groups.flatten(), side * side
+    down, across = (length - side + 1 for length in pilot.shape)
 
-    def patches(image: Tensor) -> Tensor:
-        table = image.unfold(0, side, 1).unfold(1, side, 1).reshape(-1, size)
+    def grouped(image: Tensor) -> Tensor:
+        table = _patches(image, side).reshape(-1, size)
         return table.index_select(0, members).view(-1, _GROUP, size)
 
-    height, width = pilot.shape
-    down, across = height - side + 1, width - side + 1
     centres = variance[side // 2 :, side // 2 :][:down, :across].flatten()
-    clean = patches(pilot)
+    clean = grouped(pilot)
     level = clean.mean((1, 2), keepdim=True)
     gram = clean.sub_(level) @ clean.mT
     diagonal = gram.diagonal(dim1=1, dim2=2)
     # The second term keeps the inverse within float32's reach on nearly clean data.
-    ridge = size * centres[groups[:, :1]] + 1e-6 * diagonal.sum(1, keepdim=True)
+    ridge = size * centres[groups[:, :1]] + 1e-5 * diagonal.sum(1, keepdim=True)
     diagonal.add_(ridge)
-    mixing = torch.linalg.inv_ex(gram).inverse.mul_(-ridge[..., None])
+    mixing = invert_positive(gram).mul_(-ridge[..., None])
     mixing.diagonal(dim1=1, dim2=2).add_(1)
 
     # A patch counts in inverse proportion to the noise that it lets through.
-    trust = 1 / (mixing.square().sum(2, keepdim=True) + 0.1 / _GROUP)
-    rebuilt = torch.baddbmm(level, mixing, patches(noisy).sub_(level)).mul_(trust)
+    trust = 1 / (torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_() + 0.05 / _GROUP)
+    rebuilt = torch.baddbmm(level * trust, mixing.mul_(trust), grouped(noisy).sub_(level))
     totals = pilot.new_zeros(down * across, size).index_add_(0, members, rebuilt.view(-1, size))
     counts = pilot.new_zeros(down * across).index_add_(0, members, trust.flatten())
+    weights = counts.view(down, across, 1, 1).expand(-1, -1, side, side)
+    return _overlap_add(totals.view(weights.shape)) / _overlap_add(weights)
 
-    offsets = torch.arange(side, dtype=pilot.dtype, device=pilot.device) - (side - 1) / 2
-    taper = torch.exp(-((offsets / (0.4 * side)) ** 2) / 2)
-    window = torch.outer(taper, taper).view(-1, 1)
-    numerator, denominator = (
-        F.fold((window * part)[None], (height, width), side)[0, 0] for part in (totals.T, counts)
-    )
-    return numerator / denominator
+
+def invert_positive(matrices: Tensor) -> Tensor:
+    """Inverses of many small positive definite matrices, by Gauss-Jordan elimination.
+
+    With the batch on the last axis each pivot is one vectorised update, which is faster than
+    LAPACK's loop over matrices and needs no host sync.
+    """
+    work = matrices.permute(1, 2, 0).contiguous()
+    for k in range(len(work)):
+        column = work[:, k].clone()
+        work[:, k].zero_()
+        work[k, k].fill_(1)
+        row = work[k] / column[k]
+        work.addcmul_(column[:, None], row, value=-1)
+        work[k] = row
+    return work.permute(2, 0, 1).contiguous()
+
+
+def _overlap_add(patches: Tensor) -> Tensor:
+    """(down, across, side, side), each tapered toward its rim and added in at its place."""
+    down, across, side, _ = patches.shape
+    taper = [math.exp(-(((i - (side - 1) / 2) / (0.35 * side)) ** 2) / 2) for i in range(side)]
+    strips = patches.new_zeros(down + side - 1, across, side)
+    for i, share in enumerate(taper):
+        strips[i : i + down].add_(patches[:, :, i], alpha=share)
+    image = patches.new_zeros(down + side - 1, across + side - 1)
+    for j, share in enumerate(taper):
+        image[:, j : j + across].add_(strips[:, :, j], alpha=share)
+    return image

@@ -158,6 +158,6 @@ def factor_weights(
         if random is not None:
             cycles = cycles + torch.rand(width, generator=random) - 0.5
             phase = 2 * math.pi * torch.rand(width, generator=random)
-            hidden = torch.randn(hidden.shape, generator=random) / math.sqrt(width)
+            hidden = torch.linalg.qr(torch.randn(hidden.shape, generator=random)).Q.contiguous()
         weights |= {f"cycles{axis}": cycles, f"phase{axis}": phase, f"hidden{axis}": hidden}
     return weights

@@ -100,7 +100,7 @@ class Settings:
         choices=("measured", "dropouts"),
     )  # fmt: skip
     expression_kind: str | None = _setting(
-        None, str, "Values are", "Raw counts are fitted on a log scale; normalised values as given.",
+        None, str, "Values are", "Counts are fitted on a log scale, normalised values as given.",
         choices=("counts", "normalised"),
     )  # fmt: skip
     preset: str = _setting(

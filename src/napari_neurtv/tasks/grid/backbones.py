@@ -33,15 +33,17 @@ def with_network_defaults(settings: Settings, ndim: int) -> Settings:
             "turn non_local off, or leave backbone, depth, train_factors and random_start alone"
         )
     if settings.backbone != "tensor":
+        if settings.regularizer != "second-order":
+            settings = fill(settings, kappa=0.0)  # curvature would double the cost
         size = (256, 48, 16)[ndim - 1]
-        return fill(settings, non_local=False, width=128, depth=3, max_num_iter=300, tile_size=size)
+        return fill(settings, non_local=False, width=128, depth=2, max_num_iter=150, tile_size=size)
     steps = 400 if settings.random_start else 100
     size = (1024, 256, 48)[ndim - 1]
     return fill(settings, non_local=False, depth=2, max_num_iter=steps, tile_size=size)
 
 
 def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: bool) -> Field:
-    """A field on the CPU for `pixels` (tiles, components, *domain), started at them if it can be."""
+    """A field on the CPU for `pixels` (tiles, components, *domain), started at them if possible."""
     random = torch.Generator().manual_seed(settings.seed)
     depth = settings.depth or 1
     if settings.backbone != "tensor":
@@ -52,7 +54,7 @@ def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: bool) -> F
             channels=pixels.shape[1],
             width=settings.width or 128,
             depth=depth,
-            bandwidth=1.5 if settings.backbone == "siren" else 2.5,
+            bandwidth=1.5,
             random=random,
         )
         return network.with_weights({"offset": pixels.flatten(2).mean(2)[:, None]})
@@ -64,10 +66,13 @@ def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: bool) -> F
         core *= torch.exp(-(_START_BLUR**2) / 2 * cosines.squared_frequencies())
     if is_linear(settings):
         return cosines.with_weights({"core": core})
-    if settings.random_start:
+    # Only what is trained can recover from a random start.
+    random_factors = settings.random_start and settings.train_factors
+    if random_factors:
         widths = [min(settings.width or n, 2 * n) for n in domain.shape]
+    if settings.random_start:
         core = 0.01 * torch.randn(*core.shape[:2], *widths, generator=random)
-    factors = factor_weights(widths, depth, random if settings.random_start else None)
+    factors = factor_weights(widths, depth, random if random_factors else None)
     return restored_field(settings, domain, {"core": core} | factors)
 
 

@@ -41,6 +41,7 @@ class Calibration:
     missing_share: float
     stuck_values: tuple[float, ...]
     has_alpha: bool
+    observed: Array  # (channels,): False where a whole channel is missing
 
     @property
     def noise_level(self) -> float:
@@ -89,8 +90,14 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
     if cube:
         gamma = settings.gamma or IMPULSE_THRESHOLD
         planes, levels, basis = _clean_cube(planes, known, levels, gamma, settings.rank)
+        # Sparse noise has pulled the mean spectrum out of the subspace.
+        drift = planes.mean((0, 2, 3), dtype=float)
+        planes -= drift[:, None, None]
+        offset = offset + span * drift
     # Equal noise in every channel, where there is noise enough to measure.
     gains = np.hypot(levels, 1e-3 if cube else 3e-3)
+    if not cube and np.ptp(np.log(gains * span)) < np.log(1.5):
+        gains = 1 / span  # one detector: the differences are errors of the estimate
     if problem.task == "inpaint" and not settings.denoise_known:
         gains = 1 / span if np.ptp(np.log(span)) < np.log(8) else np.ones_like(span)
     planes = planes / gains[:, None, None].astype(np.float32)
@@ -116,6 +123,7 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
         missing_share=missing_share,
         stuck_values=stuck,
         has_alpha=has_alpha,
+        observed=known.any((0, 2, 3)),
     )
 
 
@@ -152,17 +160,19 @@ def _standardised(raw: Array, known: Array) -> tuple[Array, Array, Array]:
     """Each channel centred, divided by its span and with its gaps filled; the centre; the span."""
     channels = raw.shape[1]
     offset, span = np.full(channels, np.nan), np.zeros(channels)
-    for c in np.flatnonzero(known.any((0, 2, 3))):
+    for c in np.flatnonzero(known.any((0, 2, 3))).tolist():
         values = raw[:, c][known[:, c]].astype(float)
         low, high = _limits(values)
         offset[c], span[c] = values.clip(low, high).mean(), high - low
-    seen = np.flatnonzero(np.isfinite(offset))
-    offset = np.interp(np.arange(channels), seen, offset[seen])
+    live = np.flatnonzero(span > 0 if span.any() else np.isfinite(offset))
+    absent = np.flatnonzero(np.isnan(offset))
+    offset[absent] = np.interp(absent, live, offset[live])
     span[span == 0] = np.median(span[span > 0]) if span.any() else 1.0
     planes = np.empty(raw.shape, np.float32)
     for c in range(channels):
         planes[:, c] = np.where(known[:, c], raw[:, c] - offset[c], 0) / span[c]
     fill_gaps(planes, known)
+    planes[:, ~known.any((0, 2, 3))] = 0
     return planes, offset, span
 
 
@@ -190,7 +200,7 @@ def _has_alpha(problem: GridProblem, layout: Layout, noise: list[Noise]) -> bool
 def _slope_covariance(planes: Array) -> Array:
     """How the channels change together, at a scale that noise and gaps hardly reach."""
     smooth = ndimage.gaussian_filter(planes, 1.5, axes=(2, 3), truncate=2.5).swapaxes(0, 1)
-    steps = [np.diff(smooth, axis=axis).reshape(len(smooth), -1) for axis in (2, 3)]
+    steps: list[Array] = [np.diff(smooth, axis=axis).reshape(len(smooth), -1) for axis in (2, 3)]
     count = max(sum(part.shape[1] for part in steps), 1)
     return np.asarray(sum(part @ part.T for part in steps), float) / count
 
@@ -210,18 +220,21 @@ def _clean_cube(
         predicted = spectral.regression_noise(cleaned.reshape(bands, -1), kept.reshape(bands, -1))
         levels = np.minimum(predicted, spatial_noise)
         gains = np.hypot(levels, 1e-3).astype(np.float32)[:, None, None, None]
-        # Stripes and impulses would enter a subspace of full rank and then pass for signal.
-        basis = spectral.subspace((cleaned / gains).swapaxes(0, 1), rank)
+        scene = cleaned / gains
+        # Until they are out, stripes must not enter the subspace and pass for signal.
+        for axis in (-2, -1) if min(scene.shape[2:]) >= 16 and not last else ():
+            scene -= scene.mean(axis, keepdims=True)
+        basis = spectral.subspace(scene.swapaxes(0, 1), rank)
         if last:
             break
-        strong = basis[:, : max(3, bands // 4)]
         white = np.where(mask, cube, cleaned) / gains
         for axis in (-2, -1):
-            white -= spectral.stripes(white, mask, strong, axis)
+            white -= spectral.stripes(white, mask, basis, axis)
+        centre = (cleaned / gains).mean((1, 2, 3), keepdims=True)
         flat, flat_kept = spectral.without_outliers(
-            white.reshape(bands, -1), mask.reshape(bands, -1), basis, gamma
+            (white - centre).reshape(bands, -1), mask.reshape(bands, -1), basis, gamma
         )
-        cleaned, kept = flat.reshape(cube.shape) * gains, flat_kept.reshape(cube.shape)
+        cleaned, kept = (flat.reshape(cube.shape) + centre) * gains, flat_kept.reshape(cube.shape)
     return cleaned.swapaxes(0, 1), levels, basis
 
 
@@ -232,7 +245,12 @@ def _component_noise(
     expected = np.sqrt((basis**2).T @ np.array([noise.level**2 for noise in channel_noise]))
     if len(basis) == 1 or basis.shape[1] < len(basis) or known.mean() < 0.98:
         return np.asarray(expected)
-    components = np.einsum("ck,nchw->knhw", basis.astype(np.float32), planes)
     if any(noise.slope for noise in channel_noise):
         return np.asarray(expected)
-    return np.array([measure_noise(each, by_signal=False).level for each in components])
+    components = np.einsum("ck,nchw->knhw", basis.astype(np.float32), planes)
+    measured = [measure_noise(each, by_signal=False) for each in components]
+    levels = np.array([each.level for each in measured])
+    textured = np.array([each.textured for each in measured])
+    # Weak components have little texture, and vouch for the strong ones if they are comparable.
+    plain = levels[~textured].max(initial=0)
+    return np.where(textured & (levels < 3 * plain), np.minimum(levels, plain), levels)

@@ -7,26 +7,27 @@ from scipy import ndimage
 
 from napari_neurtv.tasks.restoration import Array
 
-_RING = [(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column]
+_AROUND = [(row, column) for row in range(5) for column in range(5) if (row, column) != (2, 2)]
 
 
 def hot_pixels(plane: Array, noise: Array | float, gamma: float) -> Array:
-    """Pixels of a plane that stand alone, far beyond both the noise and their neighbours' range.
+    """Pixels that stand alone, far beyond the noise and their neighbours, in a plane of span 1.
 
-    A real point source lights its neighbours too, which widens that range and so keeps it.
+    A real point source lights its neighbours too, which raises the bar and so keeps it.
     """
     hot = np.zeros(plane.shape, bool)
     if min(plane.shape) < 3:
         return hot
     noise = np.broadcast_to(noise, plane.shape)
-    rows, columns = np.nonzero(abs(plane - ndimage.uniform_filter(plane, 3)) > 0.7 * gamma * noise)
-    padded = np.pad(plane, 1, mode="reflect")
-    ring = np.sort([padded[rows + 1 + down, columns + 1 + right] for down, right in _RING], axis=0)
+    # However low the noise, a glint of modest height is detail.
+    least = gamma * np.maximum(noise, 0.04)
+    rows, columns = np.nonzero(abs(plane - ndimage.uniform_filter(plane, 3)) > 0.7 * least)
+    padded = np.pad(plane, 2, mode="reflect")
+    around = np.sort([padded[rows + down, columns + right] for down, right in _AROUND], axis=0)
     sigma = noise[rows, columns]
-    contrast = np.maximum(ring[-2] - ring[1] - 2 * sigma, 0)
-    hot[rows, columns] = (
-        abs(plane[rows, columns] - ring[3:5].mean(0)) > gamma * sigma + 8 * contrast
-    )
+    contrast = np.maximum(around[-3] - around[2] - 2.5 * sigma, 0)
+    height = abs(plane[rows, columns] - around[11:13].mean(0))
+    hot[rows, columns] = height > least[rows, columns] + 8 * contrast
     return hot
 
 

@@ -21,7 +21,7 @@ from napari_neurtv.tasks.grid.backbones import restored_field
 from napari_neurtv.tasks.grid.layout import Layout
 from napari_neurtv.tasks.grid.spectrum import spectra_at
 from napari_neurtv.tasks.grid.tiling import Cuts, Tile, Tiling
-from napari_neurtv.tasks.restoration import Array, FittedField
+from napari_neurtv.tasks.restoration import Array, FittedField, result_dtype
 from napari_neurtv.tasks.settings import Settings
 
 _MOST_RESAMPLED_VALUES = 2**31
@@ -176,6 +176,6 @@ class GridFit(FittedField):
             restored_field(settings, tiling.domain, weights[f"batch{index}"])
             for index in range(header["batches"])
         ]
-        dtype = {"float32": np.float32, "float64": np.float64}[header["dtype"]]
+        dtype = result_dtype(np.dtype(header["dtype"]))
         spectra, offset, opacity = arrays["spectra"], arrays["offset"], arrays.get("opacity")
         return cls(task, settings, layout, tiling, fields, spectra, offset, dtype, opacity)

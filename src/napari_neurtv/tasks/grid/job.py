@@ -25,7 +25,7 @@ from napari_neurtv.tasks.grid.fitted import GridFit
 from napari_neurtv.tasks.grid.layout import is_marker, layout_of, read
 from napari_neurtv.tasks.grid.penalties import is_space_variant
 from napari_neurtv.tasks.grid.plan import make_plan, only_fills
-from napari_neurtv.tasks.grid.prepared import prepare
+from napari_neurtv.tasks.grid.prepared import Prepared, prepare
 from napari_neurtv.tasks.grid.spectrum import band_gaps, spectral_slopes
 from napari_neurtv.tasks.grid.tiling import Cuts, Tile, Tiling
 from napari_neurtv.tasks.problems import GridProblem
@@ -42,6 +42,9 @@ _SMALLEST_TILE = 32
 
 class GridJob:
     """Implements `Job`."""
+
+    _calibration: Calibration
+    _prepared: Prepared
 
     def __init__(
         self,
@@ -128,7 +131,7 @@ class GridJob:
             layout=layout,
             tiling=tiling,
             fields=[],
-            spectra=prepared.gain[:, None] * prepared.basis,
+            spectra=prepared.spectra,
             offset=prepared.offset,
             dtype=result_dtype(self._raw.dtype),
             opacity=self._raw[:, -1:].copy() if self._calibration.has_alpha else None,

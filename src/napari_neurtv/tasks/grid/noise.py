@@ -6,10 +6,12 @@ texture is avoided without biasing the estimate downward.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, stats
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage, special
 
 from napari_neurtv.tasks.restoration import Array
 
@@ -34,6 +36,7 @@ class Noise:
     slope: float = 0.0
     centre: float = 0.0
     floor: float = 1.0
+    textured: bool = False  # even the quietest blocks hold texture, so `level` may be too high
 
 
 @dataclass(frozen=True)
@@ -63,75 +66,86 @@ def measure_noise(planes: Array, known: Array | None = None, *, by_signal: bool 
         return Noise(_from_neighbours(planes, known))
     slope, centre, floor = _signal_dependence(blocks) if by_signal else (0.0, 0.0, 1.0)
     blocks = blocks.divided(np.maximum(1 + slope * (blocks.mean - centre), floor))
-    variance = blocks.quiet_variance(_HIGH)
-    if _is_correlated(blocks, variance):
-        variance = blocks.quiet_variance(_MIDDLE)
-    return Noise(float(np.sqrt(variance)), slope, centre, floor)
+    middle, high = blocks.quiet_variance(_MIDDLE), blocks.quiet_variance(_HIGH)
+    if _is_correlated(blocks, middle, high):
+        return Noise(math.sqrt(middle), slope, centre, floor)
+    return Noise(math.sqrt(high), slope, centre, floor, textured=middle > 1.5 * high)
 
 
 def _variance(energies: Array, band: int) -> float:
     """From the median of χ² energies, which a few edges or hot pixels do not move."""
     count = int(_BANDS[band].sum())
-    return float(np.median(energies) * count / stats.chi2.median(count))
-
-
-def _split(planes: Array) -> Array:
-    count, rows, columns = len(planes), planes.shape[1] // _SIDE, planes.shape[2] // _SIDE
-    whole = planes[:, : rows * _SIDE, : columns * _SIDE]
-    return whole.reshape(count, rows, _SIDE, columns, _SIDE).swapaxes(2, 3)
+    return float(np.median(energies) * count / (2 * special.gammaincinv(count / 2, 0.5)))
 
 
 def _usable_blocks(planes: Array, known: Array | None) -> _Blocks:
-    pixels = _split(planes)
+    # Small pictures need overlapping blocks to have enough of them.
+    stride = _SIDE if planes.size > 50_000 else _SIDE // 2
+
+    def split(array: Array) -> Array:
+        return sliding_window_view(array, (_SIDE, _SIDE), (1, 2))[:, ::stride, ::stride]
+
+    pixels = split(planes)
     spectrum = fft.dctn(pixels, axes=(3, 4), norm="ortho").reshape(*pixels.shape[:3], -1)
-    share = np.ones(pixels.shape[:3]) if known is None else _split(known).mean((3, 4))
+    share = np.ones(pixels.shape[:3]) if known is None else split(known).mean((3, 4))
     # Filled pixels carry no noise of their own.
     energy = np.square(spectrum, dtype=float) @ (_BANDS.T / _BANDS.sum(1))
     energy /= np.maximum(share, 0.5)[..., None]
-    cross = np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]) / 4
+    apart = _SIDE // stride
+    cross = np.zeros((1, 2 * apart + 1, 2 * apart + 1))
+    cross[0, apart, [0, -1]] = cross[0, [0, -1], apart] = 1 / 4
     around = ndimage.correlate(energy.mean(-1), cross, mode="mirror")
     blocks = _Blocks(spectrum[..., 0].ravel() / _SIDE, energy.reshape(-1, 4), around.ravel())
 
     # Padding and saturation hide the noise, and so do the blocks that straddle their border.
     flat = np.ptp(pixels, axis=(3, 4)) == 0
     complete = share.ravel() > 0.7
-    noisy = blocks[complete & ~ndimage.maximum_filter(flat, (1, 3, 3)).ravel()]
+    noisy = blocks[complete & ~ndimage.maximum_filter(flat, cross.shape).ravel()]
     # With little else, the flat blocks are the picture, as in a clean drawing.
     return noisy if len(noisy.mean) >= max(_FEWEST_BLOCKS, 0.02 * flat.size) else blocks[complete]
 
 
 def _signal_dependence(blocks: _Blocks) -> tuple[float, float, float]:
-    """A robust line through the variance at several brightnesses: slope, centre and floor."""
+    """The line under the variances at several brightnesses: slope, centre and floor."""
     independent = 0.0, 0.0, 1.0
-    count = min(len(blocks.mean) // 60, 16)
+    count = min(len(blocks.mean) // 80, 16)
     if count < 4:
         return independent
     bins = [blocks[part] for part in np.array_split(np.argsort(blocks.mean), count)]
     signal = np.array([np.median(part.mean) for part in bins], float)
-    variance = np.array([part.quiet_variance(_HIGH) for part in bins])
-    if np.ptp(signal) == 0 or variance.min() <= 0:
+    variance, middle = np.array(
+        [[part.quiet_variance(b) for part in bins] for b in (_HIGH, _MIDDLE)]
+    )
+    if np.ptp(signal) == 0 or min(variance.min(), middle.min()) <= 0:
         return independent
-    slope, intercept = stats.siegelslopes(variance, signal)
-    ends = np.maximum(intercept + slope * signal[[0, -1]], variance.min())
-    steady_rise = stats.kendalltau(signal, variance).statistic > 0.6
-    if ends[1] < 1.5 * ends[0] or not steady_rise:
+    # Texture only ever adds variance, and shows by tilting the spectrum.
+    tilt = middle / variance
+    trust = np.minimum(1.2 * max(tilt.min(), 1) / tilt, 1) ** 2
+    rises = np.geomspace(1, 1000, 60)
+    shapes = 1 + (rises[:, None] - 1) * (signal - signal[0]) / np.ptp(signal)
+    implied = np.log(variance / shapes)
+    excess = implied[:, None, :] - implied[:, :, None]
+    misfit = np.where(excess > 0, trust * np.minimum(excess, 1), -2 * excess).mean(2).min(1)
+    best = int(misfit.argmin())
+    if rises[best] < 1.5 or misfit[best] > 0.6 * misfit[0]:
         return independent
     centre = float(blocks.mean.mean())
-    at_centre = max(intercept + slope * centre, ends[0])
-    return float(slope / at_centre), centre, float(max(ends[0] / at_centre, 0.02))
+    slope = (rises[best] - 1) / np.ptp(signal)
+    at_centre = max(1 + slope * (centre - signal[0]), 1)
+    return float(slope / at_centre), centre, float(max(1 / at_centre, 0.02))
 
 
-def _is_correlated(blocks: _Blocks, high: float) -> bool:
+def _is_correlated(blocks: _Blocks, middle: float, high: float) -> bool:
     """Whether the surplus at middle frequencies is noise, and not the picture's own texture.
 
     Noise is as strong in typical blocks as in quiet ones, and levels off toward low frequencies.
     """
-    middle = blocks.quiet_variance(_MIDDLE)
+    if middle <= 1.5 * high or not high:
+        return False
     typical = _variance(blocks.energy[:, _UPPER], _UPPER)
-    spread = 2.0 if middle > 4 * high else 1.35
-    everywhere = typical < spread * blocks.quiet_variance(_UPPER)
-    levels_off = blocks.quiet_variance(_LOW) < 2.2 * middle
-    return middle > 1.5 * high and everywhere and levels_off
+    everywhere = middle > 4 * high or typical < 1.3 * blocks.quiet_variance(_UPPER)
+    levels_off = blocks.quiet_variance(_LOW) < middle * min(1.25 * (middle / high) ** 0.2, 2.5)
+    return everywhere and levels_off
 
 
 def _from_neighbours(planes: Array, known: Array | None) -> float:
@@ -141,4 +155,4 @@ def _from_neighbours(planes: Array, known: Array | None) -> float:
     steps = steps[np.isfinite(steps)]
     if not steps.size:
         return 0.0
-    return float(np.quantile(steps, 0.4) / (np.sqrt(2) * stats.norm.ppf(0.7)))
+    return float(np.quantile(steps, 0.4) / (np.sqrt(2) * special.ndtri(0.7)))

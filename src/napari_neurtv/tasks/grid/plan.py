@@ -11,6 +11,7 @@ from napari_neurtv.tasks.grid.backbones import is_linear, with_network_defaults
 from napari_neurtv.tasks.grid.calibration import Calibration
 from napari_neurtv.tasks.grid.penalties import is_space_variant
 from napari_neurtv.tasks.grid.recipes import Phase
+from napari_neurtv.tasks.grid.tiling import Cuts
 from napari_neurtv.tasks.settings import Settings
 
 # With less missing than this, the rough first guess is start enough for denoising.
@@ -31,9 +32,12 @@ def make_plan(
     task: Task, settings: Settings, calibration: Calibration, shape: tuple[int, ...]
 ) -> Plan:
     """`settings` has the task's defaults filled in, and `shape` is that of the spatial axes."""
-    filling, components = only_fills(task, settings), calibration.basis.shape[1]
+    filling = only_fills(task, settings)
     settings = with_network_defaults(settings, len(shape))
-    has_patches = len(shape) > 1 and min(*shape[-2:], settings.tile_size or 0) > SMALLEST_SIDE + 4
+    has_patches = (
+        len(shape) > 1
+        and min(Cuts.of(n, settings.tile_size or n).size for n in shape[-2:]) >= SMALLEST_SIDE
+    )
     if filling or not has_patches or not is_space_variant(settings) or settings.lam == 0:
         settings = replace(settings, non_local=False)
     # A volume's neighbouring slices already are its similar patches.
@@ -41,16 +45,17 @@ def make_plan(
 
     filling_lam = recipes.LAM_PER_DETAIL * calibration.detail
     if not is_linear(settings):
-        filling_lam /= 10  # Adam does not insist on the known values
+        # Adam does not insist on the known values. A ReLU network needs more holding in.
+        filling_lam /= 2 if settings.backbone == "fourier" else 10
     lam = filling_lam if filling else _denoising_lam(settings, calibration, len(shape))
-    settings = fill(settings, lam=lam, kappa=recipes.default_kappa(settings, filling))
+    settings = fill(settings, lam=lam, kappa=recipes.default_kappa(settings))
     lam, kappa = settings.lam or 0.0, settings.kappa or 0.0
     if filling:
         phases = [recipes.filling_phase(lam, kappa)]
     else:
-        phases = recipes.denoising_phases(settings, lam, kappa, components)
+        phases = recipes.denoising_phases(settings, lam, kappa)
         if calibration.missing_share > _FEW_GAPS and is_linear(settings) and task != "denoise_hsi":
-            phases.insert(0, recipes.filling_phase(filling_lam, 0.5))
+            phases.insert(0, recipes.filling_phase(filling_lam, recipes.KAPPA))
     phases = recipes.adapted(phases, settings)
     return Plan(fill(settings, max_num_iter=sum(phase.steps for phase in phases)), phases)
 

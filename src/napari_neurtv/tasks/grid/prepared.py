@@ -26,6 +26,7 @@ class Prepared:
     basis: Array
     offset: Array
     gain: Array
+    spectra: Array  # gain · basis, with missing channels interpolated
 
 
 def prepare(
@@ -49,21 +50,22 @@ def prepare(
 
     basis = calibration.basis
     if gamma is not None and cube:
-        basis = _clean_spectra(values, known, basis, calibration.noise_level, gamma)
+        known, basis = _clean_spectra(values, known, basis, calibration.noise_level, gamma)
     elif gamma is not None and raw.ndim > 3:
         hot = _hot_pixels(values, calibration.channel_noise, gamma)
         if hot.any():
             known = known & ~hot
             fill_gaps(values, known)
-    return Prepared(values, None if known.all() else known, basis, offset, gain)
+    values[:, ~calibration.observed] = 0
+    spectra = _spectra(basis, gain, calibration.observed)
+    return Prepared(values, None if known.all() else known, basis, offset, gain, spectra)
 
 
 def _hot_pixels(values: Array, channel_noise: tuple[Noise, ...], gamma: float) -> Array:
     hot = np.zeros(values.shape, bool)
     for index in np.ndindex(values.shape[:-2]):
         plane, noise = values[index], channel_noise[index[1]]
-        # With hardly any noise, a pixel must still stand out by a visible amount.
-        level: Array | float = max(noise.level, 0.01)
+        level: Array | float = noise.level
         if noise.slope:
             signal = ndimage.uniform_filter(plane, 5) - noise.centre
             level = level * np.sqrt(np.maximum(1 + noise.slope * signal, max(noise.floor, 0.25)))
@@ -71,19 +73,34 @@ def _hot_pixels(values: Array, channel_noise: tuple[Noise, ...], gamma: float) -
     return hot
 
 
-def _clean_spectra(values: Array, known: Array, basis: Array, noise: float, gamma: float) -> Array:
-    """Take out stripes and refine the gaps, in place. Returns the basis with rare spectra added."""
-    bands = len(basis)
-    unit = max(noise, 1e-4)
+def _clean_spectra(
+    values: Array, known: Array, basis: Array, noise: float, gamma: float
+) -> tuple[Array, Array]:
+    """Take out stripes and clear impulses and refine the gaps, in place.
+
+    Returns what is still trusted, and the basis with rare spectra added.
+    """
+    bands, unit = len(basis), max(noise, 2e-3)
     values /= unit
     for cube, mask in zip(values, known, strict=True):
-        spectra, flat_mask = cube.reshape(bands, -1), mask.reshape(bands, -1)
         for axis in (-2, -1) if cube.ndim > 2 else ():
             cube -= spectral.stripes(cube, mask, basis, axis)
-        for start in range(0, spectra.shape[1] if not mask.all() else 0, 8192):
-            part, seen = spectra[:, start : start + 8192], flat_mask[:, start : start + 8192]
-            np.copyto(part, spectral.without_outliers(part, seen, basis, gamma)[0], where=~seen)
-    spectra = values.swapaxes(0, 1).reshape(bands, -1)
-    basis = spectral.with_rare_spectra(spectra, basis, gamma)
+    basis = spectral.with_rare_spectra(values.swapaxes(0, 1).reshape(bands, -1), basis, gamma)
+    trusted = known.reshape(len(known), bands, -1).copy()
+    for spectra, mask in zip(values.reshape(trusted.shape), trusted, strict=True):
+        for start in range(0, spectra.shape[1], 4096):
+            part = np.s_[:, start : start + 4096]
+            spectra[part], mask[part] = spectral.without_outliers(
+                spectra[part], mask[part], basis, 1.3 * gamma
+            )
     values *= unit
-    return basis
+    return trusted.reshape(known.shape), basis
+
+
+def _spectra(basis: Array, gain: Array, observed: Array) -> Array:
+    """Each component in the data's units. A missing channel follows the live ones beside it."""
+    spectra: Array = gain[:, None] * basis
+    live, absent = np.flatnonzero(observed & (gain > 0)), np.flatnonzero(~observed)
+    for column in spectra.T if live.size else ():
+        column[absent] = np.interp(absent, live, column[live])
+    return spectra

@@ -13,23 +13,24 @@ from dataclasses import dataclass, replace
 from napari_neurtv.core.weights import Rule
 from napari_neurtv.tasks.settings import Settings
 
-LAM_PER_UNIT = 1.7
+LAM_PER_UNIT = 2.0
+KAPPA = 0.45
 _UNIT_LIMITS = (1e-6, 0.3)
 
 DENOISING = Rule(
-    edge=1.0,
-    edge_power=0.43,
-    curvature_edge=0.35,
-    curvature_power=1.3,
-    alpha_radius=0.8,
-    direction_radius=1.1,
-    direction_floor=0.008,
+    edge=0.9,
+    edge_power=0.38,
+    curvature_edge=0.3,
+    curvature_power=1.55,
+    alpha_radius=1.9,
+    direction_radius=1.0,
+    direction_floor=0.012,
     isotropy=0.005,
-    channel_power=0.58,
-    channel_radius=20.0,
-    channel_floor=0.0007,
+    channel_power=0.53,
+    channel_radius=14.0,
+    channel_floor=0.0003,
 )
-_GUIDED = replace(DENOISING, edge=5.0, curvature_edge=1.75)
+_GUIDED = replace(DENOISING, edge=5.4, curvature_edge=1.8)
 # Gaps are best bridged by nearly quadratic terms that follow the structure closely.
 FILLING = Rule(
     edge=20.0,
@@ -53,6 +54,7 @@ class Guide:
     """How a phase builds its non-local guide, and how hard it pulls toward it."""
 
     patch: int
+    stride: int
     variance: float
     freshness: float  # share of the pilot's residual in the patches that are combined
     pull: float
@@ -65,14 +67,14 @@ class Phase:
     unit: float
     kappa: float
     rule: Rule = DENOISING
-    smoothing: float = 0.05
-    curvature_smoothing: float = 0.05
+    smoothing: float = 0.07
+    curvature_smoothing: float = 0.07
     # Steps are rate / (data_stiffness + stiffness · |ω|² + curvature_stiffness · |ω|⁴), by λ.
-    rate: float = 1.2
-    momentum: float = 0.6
+    rate: float = 1.44
+    momentum: float = 0.79
     data_stiffness: float = 1.0
-    stiffness: float = 2.5
-    curvature_stiffness: float = 0.2
+    stiffness: float = 4.8
+    curvature_stiffness: float = 0.07
     guide: Guide | None = None
     fills: bool = False  # pass through the known values, from a stiff start to λ
 
@@ -81,40 +83,34 @@ def unit_of(lam: float) -> float:
     return min(max(lam / LAM_PER_UNIT, _UNIT_LIMITS[0]), _UNIT_LIMITS[1])
 
 
-def default_kappa(settings: Settings, filling: bool) -> float:
+def default_kappa(settings: Settings) -> float:
     if settings.regularizer not in ("space-variant", "spatial-spectral", "second-order"):
         return 0.0
-    if filling or settings.regularizer == "second-order":
-        return 0.5
-    return 0.13 if settings.non_local else 0.35
+    return KAPPA
 
 
 def filling_phase(lam: float, kappa: float) -> Phase:
     return Phase(
-        40, lam, unit_of(lam), kappa, FILLING, smoothing=4.3, curvature_smoothing=50.0,
-        rate=1.5, momentum=0.84, data_stiffness=0.5, stiffness=0.46, curvature_stiffness=0.003,
+        40, lam, unit_of(lam), kappa, FILLING, smoothing=5.0, curvature_smoothing=50.0,
+        rate=1.5, momentum=0.84, data_stiffness=0.5, stiffness=0.4, curvature_stiffness=0.003,
         fills=True,
     )  # fmt: skip
 
 
-def denoising_phases(settings: Settings, lam: float, kappa: float, components: int) -> list[Phase]:
+def denoising_phases(settings: Settings, lam: float, kappa: float) -> list[Phase]:
     unit = unit_of(lam)
-    local = Phase(24, lam, unit, kappa)
+    # Past the largest unit, the corner of the norm is rounded more, or the steps would chatter.
+    smoothing = 0.07 * min(max(lam / (LAM_PER_UNIT * unit), 1), 10)
+    local = Phase(24, lam, unit, kappa, smoothing=smoothing, curvature_smoothing=smoothing)
     if settings.regularizer not in ("space-variant", "spatial-spectral"):
         return [replace(local, steps=40)]
     if not settings.non_local:
         return [local]
-
-    def guided(strength: float, guide: Guide) -> Phase:
-        return Phase(4, strength * lam, unit, 6 * kappa, _GUIDED, guide=guide)
-
-    if components > 1:
-        return [replace(local, steps=14, lam=1.3 * lam), guided(1.2, Guide(8, 0.55, 0.95, 60.0))]
-    # One channel holds less evidence and costs less, so it gets a second round.
+    guided = replace(local, steps=4, kappa=0.64 * kappa, rule=_GUIDED)
     return [
-        replace(local, steps=14, lam=1.9 * lam),
-        guided(1.5, Guide(10, 0.7, 0.85, 28.0)),
-        guided(1.5, Guide(6, 0.8, 1.15, 28.0)),
+        replace(local, steps=14, lam=0.78 * lam, kappa=0.0),
+        replace(guided, lam=0.57 * lam, guide=Guide(10, 5, 0.46, 0.62, 12.0)),
+        replace(guided, lam=2.0 * lam, guide=Guide(6, 5, 1.04, 1.2, 16.6)),
     ]
 
 

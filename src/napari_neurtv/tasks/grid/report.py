@@ -30,8 +30,8 @@ def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
     canvas = fit.blended(3 if oriented else 1, draw)
     maps = {"alpha": canvas[:, :1].copy()}
     if oriented:
-        cosine, sine = torch.from_numpy(canvas[:, 1:]).split(1, dim=1)
-        parts = angle_maps(cosine, sine, rule)
+        doubled = torch.from_numpy(canvas)
+        parts = angle_maps(doubled[:, 1:2], doubled[:, 2:], rule)
         maps |= {
             k: part.numpy() for k, part in zip(("theta", "a", "anisotropy"), parts, strict=True)
         }

@@ -71,10 +71,12 @@ def stripes(cube: Array, known: Array, basis: Array, axis: int) -> Array:
     Only what the subspace cannot explain counts, so straight lines in the scene are safe.
     `cube` is (bands, ..., rows, columns).
     """
-    bands, rank = basis.shape
-    means = cube.mean(axis, keepdims=True, dtype=float)
-    if min(cube.shape[-2:]) < 16 or rank > 0.8 * bands:
+    bands = len(basis)
+    means: Array = cube.mean(axis, keepdims=True, dtype=float)
+    if min(cube.shape[-2:]) < 16:
         return np.zeros_like(means)
+    # A stripe shows only against the bands that the subspace leaves free.
+    basis = basis[:, : bands // 2]
     counts = np.maximum(known.sum(axis).reshape(bands, -1), 1)
     outside = np.eye(bands) - basis @ basis.T
     freedom = np.maximum(np.diag(outside), 0.05)[:, None]
@@ -88,6 +90,10 @@ def stripes(cube: Array, known: Array, basis: Array, axis: int) -> Array:
         clearest = np.where(evidence > 3.5, np.abs(residual) / np.sqrt(freedom), 0)
         chosen = (offsets != 0) | ((clearest == clearest.max(0)) & (clearest > 0))
         offsets += chosen * residual / np.maximum(freedom, 0.6)
+    # A line that departs smoothly in most bands is a road of some rare material.
+    departure = outside @ profile
+    smooth = (departure[1:] * departure[:-1]).sum(0) > 0.7 * (departure**2).sum(0)
+    offsets[:, smooth & ((offsets != 0).mean(0) > 0.25)] = 0
     return offsets.reshape(means.shape)
 
 

@@ -30,7 +30,7 @@ def starting_fields(
     for start in range(0, len(tiling.tiles), batch_size):
         tiles = tiling.cut(values, tiling.tiles[start : start + batch_size])
         components = prepared.basis.T @ tiles.reshape(*tiles.shape[:2], -1)
-        pixels = torch.from_numpy(components).unflatten(2, tiles.shape[2:])
+        pixels = torch.from_numpy(components.reshape(len(tiles), -1, *tiles.shape[2:]))
         fields.append(new_field(fit.settings, tiling.domain, pixels, blur))
     return fields
 
