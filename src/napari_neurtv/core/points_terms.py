@@ -13,7 +13,7 @@ from napari_neurtv.core.points_waves import even_directions
 from napari_neurtv.core.sites import Points
 from napari_neurtv.core.solver import Term
 
-_SHEET_THICKNESS = 0.2
+_SHEET_THICKNESS = 0.12
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from napari_neurtv.core.sites import Derivatives, Grid, Order, Sites
 
 # Frequencies are in radians per spacing of the known points.
 _LOWEST, _HIGHEST, _CORNER = 0.15, 6.0, 0.3
-_HIGHEST_IN_VOLUME = 4.0
+# Across a patch's radius. Beyond this the waves would lie too far apart in frequency.
+_MOST_RADIANS = {2: 21.5, 3: 10.0}
 _RADIAL_POWER = 1.5
 _ACROSS_SHEET = 0.36
 _MOST_CACHED = 128
@@ -62,13 +63,13 @@ class Waves:
         return torch.cat([angle.cos(), angle.sin()], -2) * torch.cat([gain, gain], -1)[..., None]
 
 
-def matern_waves(count: int, ndim: int, spanned: int) -> Waves:
+def matern_waves(count: int, ndim: int, spanned: int, reach: float) -> Waves:
     """Waves whose sum, with unit normal weights, has a spectrum that falls as a power law.
 
-    The points span `spanned` dimensions. On a sheet in 3-D the last axis is its normal, and the
-    waves vary slowly along it: scanners scatter their points in depth.
+    The points span `spanned` dimensions, in a ball of radius `reach`. On a sheet in 3-D the last
+    axis is its normal, and the waves vary slowly along it: scanners scatter their points in depth.
     """
-    highest = _HIGHEST if spanned == 2 else _HIGHEST_IN_VOLUME
+    highest = min(_HIGHEST, _MOST_RADIANS[spanned] / reach)
     share = (torch.arange(count, dtype=torch.float64) + 0.5) / count
     low, high = _LOWEST**_RADIAL_POWER, highest**_RADIAL_POWER
     radius = (low + share * (high - low)) ** (1 / _RADIAL_POWER)

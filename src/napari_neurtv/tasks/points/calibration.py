@@ -7,20 +7,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from napari_neurtv.core.points_waves import Waves, matern_waves
+from napari_neurtv.core.points_waves import Waves
 from napari_neurtv.core.sites import gradient_orders
 from napari_neurtv.tasks.points.evidence import Evidence
 from napari_neurtv.tasks.points.networks import WAVE_UNITS
 from napari_neurtv.tasks.points.patches import Patches
-from napari_neurtv.tasks.points.progress import Work, slices
+from napari_neurtv.tasks.points.progress import Work, slices, within
 from napari_neurtv.tasks.restoration import Array
 
-_KAPPAS = (0.125, 0.5, 2.0, 8.0)
+_DENSE_KAPPAS, _SPARSE_KAPPA = (0.25, 4.0), 1.0
+# Squaring the norms punishes edges, which favours a high κ and a low strength more than is right
+# for NeurTV.
+_CURVATURE_HANDICAP, _LAM_PER_STRENGTH = 0.05, 2.5
 _STRENGTHS = torch.logspace(-3.5, 2, 23, dtype=torch.float64)
-_MOST_PATCHES = 256
-_VALUES_PER_PASS = 256
-_FACTOR_KAPPA, _FACTOR_STRENGTH = 0.125, 0.5
+_MOST_MEMBERS = 6144
+_FACTOR_KAPPA, _FACTOR_STRENGTH = 0.25, 0.08
 _WIDEST_BALANCE = 100.0
+_LEAST_SLOPE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,10 @@ class Calibration:
     balance: Array | None = None
     noise: Array | None = None
 
+    @property
+    def lam(self) -> float:
+        return float(f"{_LAM_PER_STRENGTH * self.strength:.2g}")
+
     def weigh(self, patches: Patches, evidence: Evidence | None = None) -> Patches:
         """`patches` with balanced evidence: their own, or a trial's."""
         merged = patches.evidence if evidence is None else patches.layout.merge(evidence)
@@ -47,22 +54,40 @@ class Calibration:
 
 def calibrate(patches: Patches, kappa: float | None) -> Work[Calibration]:
     """Measure on a sample of the patches. A `kappa` of None is chosen too."""
-    patches = patches.take(patches.sample(_MOST_PATCHES))
-    waves = matern_waves(WAVE_UNITS // 2, patches.cover.centres.shape[1], patches.layout.spanned)
+    patches = patches.take(patches.sample(_MOST_MEMBERS // patches.members.shape[1]))
+    waves = patches.waves(WAVE_UNITS)
     if patches.evidence.coupling is not None:
         best = Calibration(_FACTOR_KAPPA if kappa is None else kappa, _FACTOR_STRENGTH, 1.0)
+    elif kappa is not None or not patches.layout.dense:
+        work = _cross_validate(patches, waves, _SPARSE_KAPPA if kappa is None else kappa)
+        best, _, _ = yield from within(work, 0, 0.7)
     else:
-        kappas, tried = _KAPPAS if kappa is None else (kappa,), []
-        for index, candidate in enumerate(kappas):
-            errors, noise = np.zeros((2, patches.evidence.guess.shape[1], len(_STRENGTHS)))
-            inverse, counts = patches.penalty_inverse(waves, candidate), np.full((1, 1), 1e-12)
-            for some in slices(len(patches), max(1, _VALUES_PER_PASS // len(errors))):
-                sums = _leave_one_out(patches.take(some), waves, inverse)
-                errors, noise, counts = errors + sums[0], noise + sums[1], counts + sums[2]
-                yield (index + some.stop / len(patches)) / len(kappas)
-            tried.append(_best_strengths(candidate, errors / counts, noise / counts))
-        best = min(tried, key=lambda each: each[0])[1]
-    return replace(best, slope=_mean_slope(best.weigh(patches), waves, best))
+        low, high = (_cross_validate(patches, waves, each) for each in _DENSE_KAPPAS)
+        best, error, noise = yield from within(low, 0, 0.35)
+        smoother, its_error, _ = yield from within(high, 0.35, 0.7)
+        if error - its_error > _CURVATURE_HANDICAP * (error - noise):
+            best = smoother
+    slope = yield from within(_mean_slope(best.weigh(patches), waves, best), 0.7, 1)
+    return replace(best, slope=slope)
+
+
+def _cross_validate(
+    patches: Patches, waves: Waves, kappa: float
+) -> Work[tuple[Calibration, float, float]]:
+    """The best strengths under `kappa`, their leave-one-out error, and how much of it is noise."""
+    inverse, batches = patches.penalty_inverse(waves, kappa), []
+    for some in slices(len(patches), patches.batch_size):
+        batches.append(_leave_one_out(patches.take(some), waves, inverse))
+        yield some.stop / len(patches)
+    errors, noise, weights = (np.sum(part, 0) for part in zip(*batches, strict=True))
+    errors, noise = errors / (weights + 1e-12), noise / (weights + 1e-12)
+
+    strengths = _STRENGTHS.numpy()
+    common, own = strengths[errors.sum(0).argmin()], errors.argmin(1)
+    balance = np.clip(common / strengths[own], 1 / _WIDEST_BALANCE, _WIDEST_BALANCE)
+    variances = noise[np.arange(len(own)), own]
+    calibration = Calibration(kappa, float(common), 1.0, balance.astype(np.float32), variances)
+    return calibration, float(errors.min(1).sum()), float(variances.sum())
 
 
 def _leave_one_out(patches: Patches, waves: Waves, inverse: torch.Tensor) -> list[Array]:
@@ -75,18 +100,14 @@ def _leave_one_out(patches: Patches, waves: Waves, inverse: torch.Tensor) -> lis
     return [part.sum((0, 2)).numpy() for part in parts]
 
 
-def _best_strengths(kappa: float, errors: Array, noise: Array) -> tuple[float, Calibration]:
-    strengths = _STRENGTHS.numpy()
-    common, own = strengths[errors.sum(0).argmin()], errors.argmin(1)
-    balance = np.clip(common / strengths[own], 1 / _WIDEST_BALANCE, _WIDEST_BALANCE)
-    variances = noise[np.arange(len(own)), own]
-    calibration = Calibration(kappa, float(common), 1.0, balance.astype(np.float32), variances)
-    return float(errors.min(1).sum()), calibration
-
-
-def _mean_slope(patches: Patches, waves: Waves, calibration: Calibration) -> float:
-    sites = patches.shared_sites()
-    spline = patches.spline(waves, patches.penalty_inverse(waves, calibration.kappa))
-    core = spline.core(patches.centred_guess(), calibration.strength)
-    slopes = [core @ waves.design(sites, order)[0] for order in gradient_orders(sites.shape[-1])]
-    return max(float(torch.cat(slopes, 1).square().sum(1).sqrt().mean()), 1e-4)
+def _mean_slope(patches: Patches, waves: Waves, calibration: Calibration) -> Work[float]:
+    sites, inverse = patches.shared_sites(), patches.penalty_inverse(waves, calibration.kappa)
+    designs = [waves.design(sites, order) for order in gradient_orders(sites.shape[-1])]
+    total = 0.0
+    for some in slices(len(patches), patches.batch_size):
+        part = patches.take(some)
+        core = part.spline(waves, inverse).core(part.centred_guess(), calibration.strength)
+        energy = torch.stack([(core @ design[0]).square().sum(1) for design in designs]).sum(0)
+        total += float(energy.sqrt().mean(1).sum())
+        yield some.stop / len(patches)
+    return max(total / len(patches), _LEAST_SLOPE)

@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from napari_neurtv.tasks.restoration import Array
 
-_OVERLAP = {2: 4.0, 3: 6.0}
-_TRUSTED = 0.8  # every point lies within this share of some ball's radius
+_OVERLAP = {2: 3.6, 3: 5.0}
+_TRUSTED = 0.72  # every point lies within this share of some ball's radius
 _RELAXATIONS = 3
 _SHEET_FLATNESS = 0.3
 _PROBES = 512

@@ -22,15 +22,27 @@ from napari_neurtv.tasks.settings import Settings
 _LEADING_GENES = 512
 _GENES_PER_PASS = 512
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_HIGHEST_RANK = 128
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 16, 8
 _HELD_OUT_SHARE = 0.1
-_OWN_SHARE = 0.7  # of a spot's scatter about its neighbours; the field's roughness is the rest
-_SCALE_POWER = 0.25
+_OWN_SHARE = 0.85  # of a spot's scatter about its neighbours; the field's roughness is the rest
 
 
 def kind_of(table: Array) -> str:
     """Counts are whole and never negative."""
     return "normalised" if (table < 0).any() or (table > np.floor(table)).any() else "counts"
+
+
+def _weigh_in_counts(means: Array, counts: Array, seen: Array) -> None:
+    """Move `means` toward the counts, as far as a gene scatters more than Poisson noise does.
+
+    This is the mean of a gamma–Poisson posterior, with each gene's dispersion from its moments.
+    """
+    misfit = np.where(seen, counts - means, 0)
+    excess = (np.square(misfit) - means).sum(0, where=seen)
+    dispersion = np.maximum(excess, 0) / np.maximum(np.square(means).sum(0, where=seen), 1e-12)
+    signal = dispersion * means
+    means += misfit * signal / (1 + signal)
 
 
 class _Spots:
@@ -41,23 +53,15 @@ class _Spots:
         information, self._pull = factors.information(levels, seen)
         self._identity = np.eye(information.shape[-1], dtype=np.float32)
         self.doubt = gene_factors.invert(information + self._identity / _OWN_SHARE)
-        # The field holds the factors over `scale`, so weak factors are smoothed harder.
-        spatial = np.square(factors.expected).mean(0) + 1e-3
-        self.scale = (spatial / (1 + spatial)) ** _SCALE_POWER
 
     def evidence(self) -> Evidence:
         coupling = self._identity - self.doubt / _OWN_SHARE
         targets = targets_for(coupling, times(self.doubt, self._pull), self.factors.scores)
         bound = np.clip(np.trace(coupling, axis1=1, axis2=2), 0, 1)[:, None]
-        return Evidence(
-            targets / self.scale,
-            bound * self.scale**2,
-            self.factors.scores / self.scale,
-            coupling * np.outer(self.scale, self.scale),
-        )
+        return Evidence(targets, bound, self.factors.scores, coupling)
 
     def scores(self, field: Array, spots: Array | slice = slice(None)) -> Array:
-        return times(self.doubt[spots], self._pull[spots] + field * self.scale / _OWN_SHARE)
+        return times(self.doubt[spots], self._pull[spots] + field / _OWN_SHARE)
 
 
 class ExpressionModel:
@@ -75,9 +79,15 @@ class ExpressionModel:
         self.known = np.flatnonzero(~self.unknown.all(1))
         self._positions, self._seed = positions[self.known], settings.seed
         self._seen = ~self.unknown[self.known]
+        self._table = table
         self._standardise(table[self.known])
         self._asked_rank = settings.rank and min(settings.rank, len(self._leading))
         self.rank = self._asked_rank or 1
+        if self.rank > _HIGHEST_RANK:
+            raise ValueError(
+                f"rank={settings.rank} is too high: each spot keeps a rank × rank matrix, so use "
+                f"at most {_HIGHEST_RANK}"
+            )
         self._learnt: tuple[_Spots, _Spots] | None = None
         nothing = np.zeros((len(self.known), 1), np.float32)
         self.evidence = Evidence(nothing, nothing, nothing)
@@ -127,8 +137,8 @@ class ExpressionModel:
         rounds = gene_factors.improve(trial, levels, seen, neighbours, _FINAL_ROUNDS)
         factors = yield from within(rounds, 0.75, 0.9)
         spots = _Spots(factors, levels, seen)
-        decoder = yield from within(self._fit_decoder(spots), 0.9, 1)
-        self.rank, self.decoder, self.evidence = len(spots.scale), decoder, spots.evidence()
+        decoder = yield from within(self._fit_decoder(factors), 0.9, 1)
+        self.rank, self.decoder, self.evidence = len(decoder.loadings), decoder, spots.evidence()
         self._learnt = spots, _Spots(trial, *reduced)
 
     def _choose_rank(
@@ -154,10 +164,10 @@ class ExpressionModel:
             np.square(misfit * self._hidden[spots]) @ self._spread[self._leading] ** 2
         )
 
-    def _fit_decoder(self, spots: _Spots) -> Work[Decoder]:
-        factors, crude = spots.factors, self.decoder
-        count = len(crude.mean)
-        loadings, mean = np.zeros((count, len(spots.scale))), np.zeros(count)
+    def _fit_decoder(self, factors: Factors) -> Work[Decoder]:
+        crude = self.decoder
+        count, rank = len(crude.mean), factors.loadings.shape[1]
+        loadings, mean = np.zeros((count, rank)), np.zeros(count)
         loadings[self._leading], mean[self._leading] = factors.loadings, factors.mean
         others = np.setdiff1d(np.arange(count), self._leading)
         for start in range(0, len(others), _GENES_PER_PASS):
@@ -168,17 +178,17 @@ class ExpressionModel:
             )
             # James–Stein: a gene keeps only what it explains beyond chance.
             explained = np.maximum(seen.sum(0) * (1 - noise) / noise, 1e-6)
-            trust = np.maximum(1 - len(spots.scale) / explained, 0)
+            trust = np.maximum(1 - rank / explained, 0)
             loadings[genes], mean[genes] = fitted * trust[:, None], level * trust
             yield start / len(others)
         decoder = replace(
             crude,
-            loadings=((loadings * spots.scale).T * self._spread).astype(crude.mean.dtype),
+            loadings=(loadings.T * self._spread).astype(crude.mean.dtype),
             mean=(crude.mean + mean * self._spread).astype(crude.mean.dtype),
         )
         if not self._counts:
             return decoder
-        totals = decoder.values(factors.scores / spots.scale).sum(0, where=self._seen)
+        totals = decoder.values(factors.scores).sum(0, where=self._seen)
         gain = np.divide(self._totals, totals, out=np.ones(count), where=totals > 0)
         return replace(decoder, gain=gain.astype(crude.mean.dtype))
 
@@ -198,13 +208,16 @@ class ExpressionModel:
             return self.decoder.values(components)
         spots, components = self._learnt[0], components.copy()
         scores = spots.scores(components[self.known])
-        components[self.known] = scores / spots.scale
+        components[self.known] = scores
         levels = components @ self.decoder.loadings + self.decoder.mean
         if denoise:
             # A value may not vouch for its own spot's part, or noise would pass for signal.
             misfit = self._lead[0] - scores @ spots.factors.loadings.T - spots.factors.mean
             levels[np.ix_(self.known, self._leading)] -= misfit * self._self_influence
-        return self.decoder.from_levels(levels)
+        values = self.decoder.from_levels(levels)
+        if denoise and self._counts:
+            _weigh_in_counts(values, self._table, ~self.unknown)
+        return values
 
     @cached_property
     def _self_influence(self) -> Array:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from napari_neurtv.core.fields import Field, Weights
 from napari_neurtv.core.points_terms import Decayed
-from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, Term, cosine_decay, solve
+from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, Term, solve
 from napari_neurtv.tasks.points.blend import Blend
 from napari_neurtv.tasks.points.maps import WeightMaps
 from napari_neurtv.tasks.points.networks import Architecture, put_patches, take_patches
@@ -23,10 +23,9 @@ from napari_neurtv.tasks.restoration import Array
 from napari_neurtv.tasks.settings import Settings
 
 LEAST_LAM = 1e-4  # the closed form needs some penalty to have a single answer
-_MOMENTUM = 0.5
-_STIFFNESS = 2.5  # the penalty's greatest curvature, over that of the spline
-_CHANNELS_PER_BATCH = 256
-_ACTIVATIONS_PER_BATCH = 2**18
+_MOMENTUM = 0.65
+_STIFFNESS = 3.0  # the penalty's greatest curvature, over that of the spline
+_ACTIVATIONS_PER_BATCH = 2**17
 _GPU_BATCHES = 16
 _MOST_SITES = 4096
 
@@ -105,7 +104,6 @@ class Fitting:
         penalty = PatchPenalty(part, sites.to(device), settings, slope)
         term: Term = penalty.term()
         optimizer: Optimizer = Adam(self.network.rates(network))
-        schedule = cosine_decay
         if waves is not None and inverse is not None:
             lam = max(settings.lam or 0, LEAST_LAM)
             precondition = part.spline(waves, inverse).preconditioner(lam * _STIFFNESS, device)
@@ -113,7 +111,7 @@ class Fitting:
             term = Decayed(term, lam * DECAY)
         self._batch = batch = _Batch(some, network, penalty)
         data, steps = part.data_term(device), settings.max_num_iter or 1
-        for step in solve(network, data, term, optimizer, steps, schedule):
+        for step in solve(network, data, term, optimizer, steps):
             batch.steps.append(step)
             yield step
 
@@ -134,12 +132,11 @@ class Fitting:
         batch.steps.clear()
 
     def _batches(self) -> Iterator[slice]:
-        """Small enough to stay in the CPU's cache and to keep a step short."""
         settings = self.network.settings
         if self.network.waves is None or settings.train_factors:
             size = _ACTIVATIONS_PER_BATCH // (self._site_count * (settings.width or 1))
         else:
-            size = _CHANNELS_PER_BATCH // self.patches.evidence.guess.shape[1]
+            size = self.patches.batch_size
         size *= 1 if settings.device == "cpu" else _GPU_BATCHES
         return slices(len(self.patches), max(1, size))
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_neurtv.tasks.defaults import applies, fill, with_defaults
+from napari_neurtv.tasks.defaults import applies, fill
 from napari_neurtv.tasks.devices import resolve_device
 from napari_neurtv.tasks.points.blend import Blend
 from napari_neurtv.tasks.points.calibration import Calibration, calibrate
@@ -19,12 +19,11 @@ from napari_neurtv.tasks.points.fitting import Fitting
 from napari_neurtv.tasks.points.inputs import read_coordinates, read_values, require_known
 from napari_neurtv.tasks.points.maps import WeightMaps
 from napari_neurtv.tasks.points.networks import (
-    WAVE_PATCH,
     Architecture,
     patch_size,
     with_network_defaults,
 )
-from napari_neurtv.tasks.points.patches import Layout, Patches
+from napari_neurtv.tasks.points.patches import Layout
 from napari_neurtv.tasks.points.progress import Work, within
 from napari_neurtv.tasks.points.trial import Trial
 from napari_neurtv.tasks.problems import PointProblem
@@ -53,6 +52,7 @@ class PointJob:
             )
         self._model_settings: tuple[Settings, ...] = ()
         self._blends: dict[int, Blend] = {}
+        self._calibrations: dict[float | None, Calibration] = {}
         self._begin(settings, resume)
 
     @property
@@ -107,7 +107,7 @@ class PointJob:
         )
 
     def _begin(self, settings: Settings, previous: PointFit | None) -> None:
-        settings = with_network_defaults(with_defaults(settings, self._task))
+        settings = with_network_defaults(settings, self._task)
         settings = replace(settings, device=resolve_device(settings.device))
         if settings.regularizer == "none":
             settings = replace(settings, lam=0.0)
@@ -138,16 +138,17 @@ class PointJob:
             else ColumnModel(self._positions, self._table, settings.seed)
         )
         self._layout = Layout(self._positions, model.known)
-        self._model, self._model_settings, self._blends = model, (wanted,), {}
+        self._model, self._model_settings = model, (wanted,)
+        self._blends, self._calibrations = {}, {}
 
     def _set_up(self, previous: PointFit | None) -> None:
         """Make a fitting for the model as it is now, from `previous` if that matches."""
         settings, layout = self._settings, self._layout
-        size = patch_size(settings, layout.spanned)
+        size = patch_size(settings, layout.wave_patch)
         patches = layout.patches(size, self._model.evidence)
         if size not in self._blends:
             self._blends[size] = Blend(patches.cover, self._positions)
-        network = Architecture.choose(settings, self._positions.shape[1], layout.spanned)
+        network = Architecture.choose(settings, patches)
         self._fitting = fitting = Fitting(patches, network, self._blends[size])
         if settings.regularizer == "space-variant":
             fitting.maps = WeightMaps(patches.cover, self._positions, fitting.blend.owner)
@@ -181,12 +182,9 @@ class PointJob:
 
     def _solve(self) -> Work[None]:
         fitting, asked = self._fitting, self._settings
-        small: Patches = self._layout.patches(
-            WAVE_PATCH[self._layout.spanned], self._model.evidence
-        )
-        calibration = yield from within(calibrate(small, asked.kappa), 0, 0.05)
+        calibration = yield from within(self._calibrate(asked.kappa), 0, 0.05)
         self._noise_level = self._noise_in_data_units(calibration)
-        self._settings = fill(asked, lam=calibration.strength, kappa=calibration.kappa)
+        self._settings = fill(asked, lam=calibration.lam, kappa=calibration.kappa)
         fitting.patches = calibration.weigh(fitting.patches)
         if not self._started:
             strength = calibration.strength if asked.regularizer != "none" else 0.0
@@ -202,6 +200,13 @@ class PointJob:
             # The picture comes first when there is nothing to choose.
             yield from within(fitting.refine(self._settings, calibration.slope), 0.15, 0.7)
             self._score = yield from within(trial.score(self._settings), 0.7, 1)
+
+    def _calibrate(self, kappa: float | None) -> Work[Calibration]:
+        if kappa not in self._calibrations:
+            patches = self._layout.patches(self._layout.wave_patch, self._model.evidence)
+            found = yield from calibrate(patches, kappa)
+            self._calibrations |= {kappa: found, found.kappa: found}
+        return self._calibrations[kappa]
 
     def _noise_in_data_units(self, calibration: Calibration) -> float | None:
         if calibration.noise is None:

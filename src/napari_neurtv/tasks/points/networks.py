@@ -9,23 +9,28 @@ import torch
 from napari_neurtv.core.fields import Field, Weights
 from napari_neurtv.core.networks import Network, random_network
 from napari_neurtv.core.points_factors import FactorField, random_factor_weights
-from napari_neurtv.core.points_waves import WaveField, Waves, matern_waves
-from napari_neurtv.tasks.defaults import fill
+from napari_neurtv.core.points_waves import WaveField, Waves
+from napari_neurtv.tasks.defaults import Task, fill, with_defaults
+from napari_neurtv.tasks.points.patches import Patches
 from napari_neurtv.tasks.restoration import Array
 from napari_neurtv.tasks.settings import Settings
 
 WAVE_UNITS = 256
-WAVE_PATCH = {2: 40, 3: 64}
 _NETWORK_PATCH, _PAPER_PATCH = 128, 4096
 _BANDWIDTH = {"factors": 2.0, "siren": 2.5, "fourier": 2.0}
-_RATE = {"factors": 0.01, "siren": 0.01, "fourier": 0.01}
-_WAVE_STEPS = 12
+_RATE, _DETUNING_RATE = 0.015, 1e-3
+_WAVE_STEPS = 14
 
 
-def with_network_defaults(settings: Settings) -> Settings:
-    """Fill in the network's size and its number of steps."""
+def with_network_defaults(settings: Settings, task: Task) -> Settings:
+    """The task's defaults, then the network's size and its number of steps."""
+    if settings.backbone == "tensor" and (settings.depth or 1) > 1:
+        settings = fill(settings, random_start=True)
+    if settings.random_start:
+        settings = fill(settings, train_factors=True)
+    settings = with_defaults(settings, task)
     if _kind(settings) != "waves":
-        return fill(settings, width=32, depth=2, max_num_iter=200)
+        return fill(settings, width=32, depth=2, max_num_iter=120)
     if (settings.depth or 1) > 1:
         raise ValueError(
             f"depth={settings.depth} needs random_start=True for points: the closed-form start "
@@ -34,10 +39,10 @@ def with_network_defaults(settings: Settings) -> Settings:
     return fill(settings, width=WAVE_UNITS, depth=1, max_num_iter=_WAVE_STEPS)
 
 
-def patch_size(settings: Settings, spanned: int) -> int:
+def patch_size(settings: Settings, wave_patch: int) -> int:
     """How many known points each network is fitted to."""
     if _kind(settings) == "waves":
-        return WAVE_PATCH[spanned]
+        return wave_patch
     return _PAPER_PATCH if settings.preset == "paper" else _NETWORK_PATCH
 
 
@@ -55,10 +60,10 @@ class Architecture:
     waves: Waves | None
 
     @classmethod
-    def choose(cls, settings: Settings, ndim: int, spanned: int) -> Architecture:
+    def choose(cls, settings: Settings, patches: Patches) -> Architecture:
         if _kind(settings) != "waves":
             return cls(settings, None)
-        return cls(settings, matern_waves((settings.width or WAVE_UNITS) // 2, ndim, spanned))
+        return cls(settings, patches.waves(settings.width or WAVE_UNITS))
 
     @property
     def kind(self) -> str:
@@ -98,8 +103,8 @@ class Architecture:
     def rates(self, field: Field) -> dict[str, float]:
         """Adam's rate for each weight. Wider layers sum more steps, so they take smaller ones."""
         if self.waves is not None:
-            return {"detuning": 1e-3}
-        rate = _RATE[self.kind]
+            return {"detuning": _DETUNING_RATE}
+        rate = _RATE
         if self.kind == "factors" and not self.settings.train_factors:
             rate *= 10
         return dict.fromkeys(field.trained, rate * min(1, 32 / (self.settings.width or 1)))

@@ -10,16 +10,20 @@ from torch import Tensor
 
 from napari_neurtv.core.points_spline import Spline, penalty_inverse
 from napari_neurtv.core.points_terms import PointData, ball_sites
-from napari_neurtv.core.points_waves import Waves
+from napari_neurtv.core.points_waves import Waves, matern_waves
 from napari_neurtv.core.sites import Points
 from napari_neurtv.tasks.points.cover import Cover, build_cover, spanned_dimensions
 from napari_neurtv.tasks.points.evidence import Evidence
 from napari_neurtv.tasks.points.inputs import FEWEST_KNOWN
 from napari_neurtv.tasks.restoration import Array
 
-DECAY = 0.125  # weight decay, relative to λ
-_SHARED_SITES = {2: 192, 3: 320}
+DECAY = 0.05  # weight decay, relative to λ
+_SHARED_SITES = {2: 160, 3: 320}
+# With few points to fill, little detail is needed between the known ones, and larger patches
+# average more noise away.
+_SPARSE_PATCH, _DENSE_PATCH, _DENSE_SHARE = {2: 40, 3: 64}, 80, 0.75
 _TRIAL_RUNS = 8
+_VALUES_PER_BATCH = 10240
 
 
 class Layout:
@@ -35,6 +39,8 @@ class Layout:
             )
         self._groups = groups.ravel()
         self.spanned = spanned_dimensions(self.distinct)
+        self.dense = len(known) > _DENSE_SHARE * len(positions)
+        self.wave_patch = _DENSE_PATCH if self.dense else _SPARSE_PATCH[self.spanned]
         self._covers: dict[int, tuple[Cover, Array]] = {}
 
     def patches(self, size: int, evidence: Evidence) -> Patches:
@@ -70,6 +76,12 @@ class Patches:
         starts = np.arange(runs) * len(self) // runs
         return (starts[:, None] + np.arange(most // runs)).ravel()
 
+    @property
+    def batch_size(self) -> int:
+        """How many wave fields stay in the CPU's cache together and keep a step short."""
+        components = max(3, self.evidence.guess.shape[1])
+        return max(1, int(_VALUES_PER_BATCH // (components * self.members.shape[1])))
+
     def levels(self) -> Array:
         return self.evidence.levels(self.members)
 
@@ -92,6 +104,10 @@ class Patches:
             precision = torch.from_numpy(evidence.coupling[self.members]).float()
         targets = self.gather(evidence.targets).to(device)
         return PointData(Points(self.coordinates().to(device)), targets, precision.to(device))
+
+    def waves(self, units: int) -> Waves:
+        ndim = self.cover.centres.shape[1]
+        return matern_waves(units // 2, ndim, self.layout.spanned, self.cover.reach)
 
     def shared_sites(self) -> Tensor:
         """(1, n, d): the same places in every patch, at which a wave field is penalised."""

@@ -20,16 +20,16 @@ from napari_neurtv.tasks.points.patches import Patches
 from napari_neurtv.tasks.settings import Settings
 
 # Slopes are in units of the data's mean slope, and radii in spacings of the known points.
-SMOOTHING = 1.0
+_SMOOTHING = 0.5
 _RULE = Rule(
     edge=4.0,
     edge_power=0.25,
     curvature_edge=4.0,
     curvature_power=0.25,
     alpha_radius=1.0,
-    direction_radius=1.0,
-    direction_floor=0.01,
-    isotropy=0.1,
+    direction_radius=1.25,
+    direction_floor=0.1,
+    isotropy=0.12,
     channel_power=0.0,
     channel_radius=1.0,
     channel_floor=1.0,
@@ -57,9 +57,9 @@ class PatchPenalty:
         self._ndim = sites.shape[-1]
         # With these a slope of `slope` is as stiff as in a spline of strength λ.
         self._lam = (
-            (settings.lam or 0) * slope * math.hypot(1, SMOOTHING) * patches.site_weight(sites)
+            (settings.lam or 0) * slope * math.hypot(1, _SMOOTHING) * patches.site_weight(sites)
         )
-        self._smoothing = SMOOTHING * slope
+        self._smoothing = _SMOOTHING * slope
         self._current = self._fixed_regularizer()
 
     def term(self) -> Penalty:

@@ -15,7 +15,7 @@ from napari_neurtv.tasks.points.progress import Work, within
 from napari_neurtv.tasks.restoration import Array
 from napari_neurtv.tasks.settings import Settings
 
-_MOST_MEMBERS = 16384
+_MOST_MEMBERS, _MOST_TRAINED_MEMBERS = 16384, 4096
 _MOST_STEPS = 50
 _FACTOR = 2.5
 _MOST_FITS = 6
@@ -26,7 +26,8 @@ class Trial:
 
     def __init__(self, fitting: Fitting, held_out: HeldOut, calibration: Calibration) -> None:
         patches = fitting.patches
-        sample = patches.sample(_MOST_MEMBERS // patches.members.shape[1])
+        most = _MOST_TRAINED_MEMBERS if fitting.network.waves is None else _MOST_MEMBERS
+        sample = patches.sample(most // patches.members.shape[1])
         self._patches = calibration.weigh(patches.take(sample), held_out.evidence)
         self._marked = np.flatnonzero(np.isin(fitting.blend.owner[held_out.points], sample))
         positions = patches.layout.positions[held_out.points[self._marked]]
@@ -44,13 +45,14 @@ class Trial:
         errors = yield from within(self._errors(settings), 0, 1 / _MOST_FITS)
         for factor in (_FACTOR, 1 / _FACTOR):
             while fits < _MOST_FITS:
-                attempt = self._errors(replace(settings, lam=lam * factor))
+                stepped = float(f"{lam * factor:.2g}")
+                attempt = self._errors(replace(settings, lam=stepped))
                 others = yield from within(attempt, fits / _MOST_FITS, (fits + 1) / _MOST_FITS)
                 fits += 1
                 gains = errors - others
                 if gains.sum() <= np.linalg.norm(gains):
                     break
-                lam, errors = lam * factor, others
+                lam, errors = stepped, others
             if lam != settings.lam:
                 break
         return lam, self._r_squared(errors)
