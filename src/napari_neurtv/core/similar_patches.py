@@ -93,7 +93,7 @@ def rebuild(pilot: Tensor, noisy: Tensor, variance: Tensor, groups: Tensor, side
     mixing.diagonal(dim1=1, dim2=2).add_(1)
 
     # A patch counts in inverse proportion to the noise that it lets through.
-    trust = 1 / (torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_() + 0.05 / _GROUP)
+    trust = 1 / (torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_() + 0.08 / _GROUP)
     rebuilt = torch.baddbmm(level * trust, mixing.mul_(trust), grouped(noisy).sub_(level))
     totals = pilot.new_zeros(down * across, size).index_add_(0, members, rebuilt.view(-1, size))
     counts = pilot.new_zeros(down * across).index_add_(0, members, trust.flatten())

@@ -15,31 +15,32 @@ from napari_neurtv.core.tensor_field import TensorField, factor_weights
 from napari_neurtv.tasks.defaults import fill
 from napari_neurtv.tasks.settings import Settings
 
-_START_BLUR = 0.5
+_START_BLUR = 0.6
 
 
 def is_linear(settings: Settings) -> bool:
     """Whether the field is a core over fixed cosine factors, which the fast solver needs."""
-    plain = not (settings.train_factors or settings.random_start) and settings.depth in (None, 1)
+    plain = not settings.train_factors and settings.depth in (None, 1)
     return settings.backbone == "tensor" and plain
 
 
 def with_network_defaults(settings: Settings, ndim: int) -> Settings:
+    if settings.random_start and settings.backbone == "tensor":
+        settings = fill(settings, max_num_iter=400)
     if is_linear(settings):
         return fill(settings, depth=1, tile_size=(1024, 144, 48)[ndim - 1])
     if settings.non_local:
         raise ValueError(
             "non_local needs the tensor backbone with its fixed one-layer factors: "
-            "turn non_local off, or leave backbone, depth, train_factors and random_start alone"
+            "turn non_local off, or leave backbone, depth and train_factors alone"
         )
     if settings.backbone != "tensor":
         if settings.regularizer != "second-order":
             settings = fill(settings, kappa=0.0)  # curvature would double the cost
         size = (256, 48, 16)[ndim - 1]
         return fill(settings, non_local=False, width=128, depth=2, max_num_iter=150, tile_size=size)
-    steps = 400 if settings.random_start else 100
     size = (1024, 256, 48)[ndim - 1]
-    return fill(settings, non_local=False, depth=2, max_num_iter=steps, tile_size=size)
+    return fill(settings, non_local=False, depth=2, max_num_iter=100, tile_size=size)
 
 
 def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: bool) -> Field:
@@ -64,14 +65,14 @@ def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: bool) -> F
     core = cosines.analyse(pixels)
     if blur:
         core *= torch.exp(-(_START_BLUR**2) / 2 * cosines.squared_frequencies())
-    if is_linear(settings):
-        return cosines.with_weights({"core": core})
     # Only what is trained can recover from a random start.
     random_factors = settings.random_start and settings.train_factors
     if random_factors:
         widths = [min(settings.width or n, 2 * n) for n in domain.shape]
     if settings.random_start:
         core = 0.01 * torch.randn(*core.shape[:2], *widths, generator=random)
+    if is_linear(settings):
+        return cosines.with_weights({"core": core})
     factors = factor_weights(widths, depth, random if random_factors else None)
     return restored_field(settings, domain, {"core": core} | factors)
 

@@ -15,22 +15,23 @@ from napari_neurtv.tasks.settings import Settings
 
 LAM_PER_UNIT = 2.0
 KAPPA = 0.45
+_SMOOTHING = 0.035
 _UNIT_LIMITS = (1e-6, 0.3)
 
 DENOISING = Rule(
-    edge=0.9,
-    edge_power=0.38,
-    curvature_edge=0.3,
-    curvature_power=1.55,
-    alpha_radius=1.9,
-    direction_radius=1.0,
-    direction_floor=0.012,
+    edge=1.0,
+    edge_power=0.35,
+    curvature_edge=0.32,
+    curvature_power=1.5,
+    alpha_radius=1.45,
+    direction_radius=0.8,
+    direction_floor=0.008,
     isotropy=0.005,
-    channel_power=0.53,
-    channel_radius=14.0,
-    channel_floor=0.0003,
+    channel_power=0.46,
+    channel_radius=10.0,
+    channel_floor=0.0005,
 )
-_GUIDED = replace(DENOISING, edge=5.4, curvature_edge=1.8)
+_GUIDED = replace(DENOISING, edge=5.3, curvature_edge=1.7)
 # Gaps are best bridged by nearly quadratic terms that follow the structure closely.
 FILLING = Rule(
     edge=20.0,
@@ -67,14 +68,14 @@ class Phase:
     unit: float
     kappa: float
     rule: Rule = DENOISING
-    smoothing: float = 0.07
-    curvature_smoothing: float = 0.07
+    smoothing: float = _SMOOTHING
+    curvature_smoothing: float = _SMOOTHING
     # Steps are rate / (data_stiffness + stiffness · |ω|² + curvature_stiffness · |ω|⁴), by λ.
-    rate: float = 1.44
-    momentum: float = 0.79
+    rate: float = 1.3
+    momentum: float = 0.77
     data_stiffness: float = 1.0
-    stiffness: float = 4.8
-    curvature_stiffness: float = 0.07
+    stiffness: float = 2.6
+    curvature_stiffness: float = 0.04
     guide: Guide | None = None
     fills: bool = False  # pass through the known values, from a stiff start to λ
 
@@ -100,17 +101,17 @@ def filling_phase(lam: float, kappa: float) -> Phase:
 def denoising_phases(settings: Settings, lam: float, kappa: float) -> list[Phase]:
     unit = unit_of(lam)
     # Past the largest unit, the corner of the norm is rounded more, or the steps would chatter.
-    smoothing = 0.07 * min(max(lam / (LAM_PER_UNIT * unit), 1), 10)
+    smoothing = _SMOOTHING * min(max(lam / (LAM_PER_UNIT * unit), 1), 20)
     local = Phase(24, lam, unit, kappa, smoothing=smoothing, curvature_smoothing=smoothing)
     if settings.regularizer not in ("space-variant", "spatial-spectral"):
         return [replace(local, steps=40)]
     if not settings.non_local:
         return [local]
-    guided = replace(local, steps=4, kappa=0.64 * kappa, rule=_GUIDED)
+    guided = replace(local, steps=4, kappa=0.3 * kappa, rule=_GUIDED)
     return [
-        replace(local, steps=14, lam=0.78 * lam, kappa=0.0),
-        replace(guided, lam=0.57 * lam, guide=Guide(10, 5, 0.46, 0.62, 12.0)),
-        replace(guided, lam=2.0 * lam, guide=Guide(6, 5, 1.04, 1.2, 16.6)),
+        replace(local, steps=12, lam=0.86 * lam, kappa=0.0),
+        replace(guided, lam=1.67 * lam, guide=Guide(10, 5, 0.47, 0.59, 34.0)),
+        replace(guided, lam=1.2 * lam, guide=Guide(6, 5, 0.84, 1.03, 37.0)),
     ]
 
 
