@@ -58,6 +58,7 @@ def test_inpainting_fills_the_hole_and_nothing_else(command, clean, marker, flag
 def test_black_or_transparent_pixels_are_filled_but_pure_colours_are_not(command, channels):
     picture = np.full((32, 32, channels), (90, 150, 200, 255)[:channels], np.uint8)
     picture[24:28, 24:28, :3] = 255, 0, 0
+    picture[20, 20, 3:] = 100
     whole = picture.copy()
     picture[HOLE] = 0
     Image.fromarray(picture).save("in.png")

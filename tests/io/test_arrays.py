@@ -138,6 +138,13 @@ def test_a_palette_gives_colours_and_a_photograph_is_upright(tmp_path):
     assert io.read(tmp_path / "b.JPG").data.shape == (5, 4, 3)
 
 
+def test_a_dark_8_bit_result_is_not_taken_for_the_unit_range(tmp_path):
+    result = io.Raster(data=np.array([[0, 1.2]]), axes="YX", source={"dtype": "uint8"})
+    with pytest.warns(io.FileWarning, match="were rounded"):
+        io.write(tmp_path / "a.png", result, keep_dtype=False)
+    assert io.read(tmp_path / "a.png").data.tolist() == [[0, 1]]
+
+
 def test_floats_in_the_unit_range_are_scaled_for_png(tmp_path):
     with pytest.warns(io.FileWarning, match="0 to 1 became 0 to 255"):
         io.write(tmp_path / "a.png", io.Raster(data=np.array([[0, 0.2, 1.0]]), axes="YX"))

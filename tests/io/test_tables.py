@@ -104,12 +104,15 @@ def test_unclear_coordinates_need_a_choice(tmp_path, text, choice):
     assert read(tmp_path, text, coordinates=choice).coordinates.tolist() == [[2, 1], [5, 4]]
 
 
-def test_a_comma_before_three_digits_needs_a_choice(tmp_path):
-    text = "x\ty\n1,234\t5\n"
-    with pytest.raises(io.AmbiguousFileError, match=r"'1,234'.*the option 'decimal'"):
+@pytest.mark.parametrize(
+    ("text", "by_comma", "by_point"),
+    [("x\ty\n1,234\t5\n", 1.234, 1234), ("x;y\n1.234;5\n", 1234, 1.234)],
+)
+def test_an_unusual_mark_before_three_digits_needs_a_choice(tmp_path, text, by_comma, by_point):
+    with pytest.raises(io.AmbiguousFileError, match=r"'1.234'.*the option 'decimal'"):
         read(tmp_path, text)
-    assert read(tmp_path, text, decimal="comma").coordinates[0, 1] == 1.234
-    assert read(tmp_path, text, decimal="point").coordinates[0, 1] == 1234
+    assert read(tmp_path, text, decimal="comma").coordinates[0, 1] == by_comma
+    assert read(tmp_path, text, decimal="point").coordinates[0, 1] == by_point
 
 
 @pytest.mark.parametrize(

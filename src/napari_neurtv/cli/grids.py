@@ -107,7 +107,8 @@ class Untouched:
     def put_back(self, region: Region, restored: Array) -> Array:
         """The full result for a region, from the solver's part of it."""
         if self.fills_alpha:
-            restored[..., 3] = np.max(self.data[..., 3])
+            opacity = np.asarray(self.data[region])[..., 3]
+            restored[..., 3] = np.where(opacity == 0, np.max(self.data[..., 3]), opacity)
         if self.good_bands is None and self.nodata is None:
             return restored
         original = np.asarray(self.data[self.with_all_bands(region)])

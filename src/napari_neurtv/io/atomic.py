@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-import tempfile
+import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,15 +32,26 @@ def require_free(path: Path, *, overwrite: bool) -> None:
 
 
 @contextmanager
+def _scratch_beside(path: Path) -> Iterator[Path]:
+    """Not from tempfile, whose folders are private: files made there can inherit that."""
+    folder = path.with_name(f".neurtv-{secrets.token_hex(4)}")
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
 def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
     """A stand-in for `path`. It and any files written beside it are moved into place at the end."""
     require_free(path, overwrite=overwrite)
     replacing = os.path.lexists(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".neurtv-", dir=path.parent) as folder:
-        yield Path(folder) / path.name
+    with _scratch_beside(path) as folder:
+        yield folder / path.name
         # Leave to overwrite one file covers its companions only if that file was there.
-        made = sorted(Path(folder).iterdir(), key=lambda item: item.name == path.name)
+        made = sorted(folder.iterdir(), key=lambda item: item.name == path.name)
         for item in made:
             require_free(path.with_name(item.name), overwrite=overwrite and replacing)
         for item in made:
@@ -53,8 +65,8 @@ def publish(finished: Path, path: Path, *, overwrite: bool) -> None:
         finished.replace(path)
         return
     # A folder cannot be replaced in one step, so the old one is kept until the new is in place.
-    with tempfile.TemporaryDirectory(prefix=".neurtv-", dir=path.parent) as folder:
-        old = path.rename(Path(folder) / path.name)
+    with _scratch_beside(path) as folder:
+        old = path.rename(folder / path.name)
         try:
             finished.rename(path)
         except BaseException:

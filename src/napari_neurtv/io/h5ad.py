@@ -88,7 +88,7 @@ def _coordinates(spots: Any, wanted: tuple[str, ...] | None) -> Array:
     numeric = [name for name, dtype in spots.obs.dtypes.items() if dtype.kind in "iuf"]
     usual = [("spatial",), ("X_spatial",), ("x", "y", "z"), ("x", "y"), ("X", "Y")]
     for names in [wanted] if wanted else usual:
-        if len(names) == 1 and names[0] in keys:
+        if names[0] in keys:  # a key holds every coordinate
             return np.array(spots.obsm[names[0]], np.float64)[:, ::-1].copy()
         if len(names) in (2, 3) and set(names) <= set(numeric):
             return np.array(spots.obs[list(names[::-1])], np.float64)

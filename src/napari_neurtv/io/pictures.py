@@ -73,7 +73,8 @@ def write(path: Path, raster: Raster) -> None:
         warn("PNG does not keep the pixel size: write TIFF to keep it")
     if data.dtype not in (np.bool_, np.uint8, np.uint16):
         top = np.nanmax(data)
-        if data.dtype.kind == "f" and top <= _UNIT_RANGE_TOP:
+        was_float = np.dtype(raster.source.get("dtype", data.dtype)).kind == "f"
+        if was_float and top <= _UNIT_RANGE_TOP:
             warn("PNG holds whole numbers, so 0 to 1 became 0 to 255: write TIFF to keep values")
             data = data * 255
         elif data.dtype.kind == "f":

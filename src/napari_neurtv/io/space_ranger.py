@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ def read(path: Path, options: ReadOptions) -> PointTable:
             f"and {len(barcodes)} barcodes: copy the folder again"
         )
     spatial = folder / "spatial"
-    positions = _positions(spatial)
+    positions = _positions(spatial, options.decimal)
     rows = pd.Index(positions.columns["barcode"]).get_indexer(barcodes)
     if (rows < 0).any():
         absent = [barcode for barcode, row in zip(barcodes, rows, strict=True) if row < 0]
@@ -122,7 +123,7 @@ def _read_mtx(folder: Path) -> Counts:
     return matrix, barcodes, [row[:2][-1] for row in features], [row[0] for row in features]
 
 
-def _positions(spatial: Path) -> PointTable:
+def _positions(spatial: Path, decimal: str | None) -> PointTable:
     names = ("tissue_positions.csv", "tissue_positions_list.csv")
     path = _find(spatial, *names, *(name + ".gz" for name in names))
     if path is None:
@@ -131,16 +132,30 @@ def _positions(spatial: Path) -> PointTable:
             "convert tissue_positions.parquet to it"
         )
     try:
-        try:
-            table = tables.read(path, ReadOptions())
-        except AmbiguousFileError:  # before version 2 the file has no header
-            table = tables.read(path, ReadOptions(coordinates=("column 6", "column 5")))
+        table = _position_table(path, ReadOptions(decimal=decimal))
+    except AmbiguousFileError as error:
+        if error.option == "decimal":
+            raise
+        raise FileError(
+            f"{path.name} lacks its columns of pixel positions: copy it again"
+        ) from error
     except FileError as error:
-        cause = error.cause + ": copy it again" if isinstance(error, AmbiguousFileError) else error
-        raise FileError(f"in {path.name}, {cause}") from error
+        raise FileError(f"in {path.name}, {error}") from error
     usual = {f"column {index + 1}": name for index, name in enumerate(_POSITION_COLUMNS)}
-    columns = table.columns.rename(columns=lambda name: usual.get(name, name.lower()))
+    columns = table.columns.rename(columns=lambda n: usual.get(n, n.lower().replace(" ", "_")))
+    if "barcode" not in columns or not columns["barcode"].is_unique:
+        raise FileError(f"{path.name} needs a barcode of its own in each row: copy it again")
     return PointTable(coordinates=table.coordinates, columns=columns)
+
+
+def _position_table(path: Path, options: ReadOptions) -> PointTable:
+    try:
+        return tables.read(path, options)
+    except AmbiguousFileError as error:
+        if error.option != "coordinates":
+            raise
+    # Before version 2 the file has no header.
+    return tables.read(path, replace(options, coordinates=("column 6", "column 5")))
 
 
 def _picture(spatial: Path, quality: str) -> Array | None:

@@ -113,7 +113,7 @@ def _candidates(names: Sequence[str]) -> dict[str, list[str]]:
     longer: dict[str, list[str]] = {}
     for name in names:
         plain = split_unit(re.sub(r"(?<=^[xyzXYZ])-\d+$", "", name))[0].lower()
-        if match := _AXIS.fullmatch(_OTHER_NAMES.get(plain, plain)):
+        if match := _AXIS.fullmatch(_OTHER_NAMES.get(plain.replace(" ", "_"), plain)):
             (bare if len(plain) == 1 else longer).setdefault(match[1], []).append(name)
     found = longer | bare
     return {axis: found[axis] for axis in "zyx" if axis in found}

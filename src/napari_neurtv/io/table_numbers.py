@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_CODE = re.compile(r"0\d+|\d{19,}")  # leading zeros and very long digit strings are identifiers
+_CODE = re.compile(r"\n(?:0\d+|\d{19,})\n")
 
 
 def is_blank(cell: str) -> bool:
@@ -38,8 +39,9 @@ def is_number(cell: str, mark: str) -> bool:
     return bool(_NUMBER[mark].fullmatch(cell))
 
 
-def is_code(cell: str) -> bool:
-    return bool(_CODE.fullmatch(cell))
+def holds_codes(cells: Sequence[str]) -> bool:
+    """Leading zeros and very long runs of digits mark identifiers, which numbers would spoil."""
+    return bool(_CODE.search("\n".join(["", *cells, ""])))
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str, wanted: str | None) -> str:
@@ -57,16 +59,21 @@ def decimal_mark(cells: Iterable[str], delimiter: str, wanted: str | None) -> st
                 votes[mark] += is_number(cell, mark)
     if any(votes.values()):
         return max(votes, key=lambda mark: votes[mark])
-    if "," not in doubtful:
-        return "."
-    if delimiter == ";" and "." not in doubtful:
-        return ","
-    cause = f"the comma in {doubtful[',']!r} could mark decimals or thousands"
+    # Semicolons come from countries that write decimal commas.
+    usual, unusual = (",", ".") if delimiter == ";" else (".", ",")
+    if unusual not in doubtful:
+        return usual
+    cause = f"the {unusual!r} in {doubtful[unusual]!r} could mark decimals or thousands"
     raise AmbiguousFileError(cause, "decimal", MARKS)
 
 
 def numbers_in(cells: Sequence[str], mark: str) -> Array | None:
     """A column as integers or floats, with NaN for blanks; None if any cell is something else."""
+    # Most columns hold only plain numbers, which need no look at each cell.
+    text = "\n".join(cell or "nan" for cell in cells)
+    if not text.translate(str.maketrans("", "", "0123456789+-eEna\n" + mark)):
+        with suppress(ValueError):
+            return _converted(text.replace(mark, ".").split("\n", len(cells) - 1))
     plain = {}
     for cell in set(cells):
         if is_blank(cell):
@@ -76,6 +83,11 @@ def numbers_in(cells: Sequence[str], mark: str) -> Array | None:
             plain[cell] = bare.replace(mark, ".").replace("−", "-")
         else:
             return None
-    is_whole = all(text.lstrip("+-").isdigit() and len(text) < 19 for text in plain.values())
-    values = {cell: (int if is_whole else float)(text) for cell, text in plain.items()}
-    return np.array([values[cell] for cell in cells], np.int64 if is_whole else np.float64)
+    return _converted([plain[cell] for cell in cells])
+
+
+def _converted(texts: Sequence[str]) -> Array:
+    try:
+        return np.fromiter(map(int, texts), np.int64)
+    except (ValueError, OverflowError):
+        return np.fromiter(map(float, texts), np.float64)

@@ -18,8 +18,8 @@ from napari_neurtv.io.table_layout import Layout, Row, find_layout, is_comment, 
 from napari_neurtv.io.table_numbers import (
     MARKS,
     decimal_mark,
+    holds_codes,
     is_blank,
-    is_code,
     is_number,
     numbers_in,
 )
@@ -101,8 +101,8 @@ def _coordinate(name: str, cells: Sequence[str], line_numbers: Sequence[int], ma
 
 
 def _column(name: str, cells: Sequence[str], line_numbers: Sequence[int], mark: str) -> Any:
-    if any(map(is_code, set(cells))):
-        return list(cells)
+    if holds_codes(cells):
+        return [_unguarded(cell) for cell in cells]
     values = numbers_in(cells, mark)
     if values is not None:
         return values
