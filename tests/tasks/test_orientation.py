@@ -69,6 +69,13 @@ def test_the_lattice_is_even_in_physical_units():
     assert np.unique(columns).tolist() == [4, 12, 20, 28, 36]
 
 
+def test_pooling_bridges_a_crest_and_cancels_disagreement():
+    theta, anisotropy = orientation.pooled(np.array([178.0, 90, 2]), np.array([0.9, 0, 0.9]), [3])
+    assert np.sin(np.radians(theta[1])) == pytest.approx(0, abs=1e-9)
+    assert anisotropy[1] == pytest.approx(0.6, abs=0.01)
+    assert orientation.pooled(np.array([0.0, 60, 120]), np.ones(3), [3])[1][1] == pytest.approx(0)
+
+
 def test_thinning_keeps_one_point_of_each_cell():
     points = np.array([[0, 0], [0.4, 0.4], [5, 5], [5.1, 5.2]])
     assert orientation.thinned(points, 1).tolist() == [0, 2]

@@ -79,6 +79,18 @@ def lattice(shape: tuple[int, ...], pixel_size: Array, gap: float) -> tuple[Arra
     return tuple(index.ravel() for index in np.meshgrid(*ticks, indexing="ij"))
 
 
+def pooled(theta: Array, anisotropy: Array, window: ArrayLike) -> tuple[Array, Array]:
+    """θ and anisotropy averaged over about `window` pixels along each axis.
+
+    A glyph stands for its whole cell: one pixel might lie on a crest, where there is no slope.
+    """
+    from scipy import ndimage  # slow to import, so not with the dock
+
+    sizes = 2 * (np.asarray(window) / 2).astype(int) + 1
+    mean = ndimage.uniform_filter(anisotropy * np.exp(2j * np.radians(theta)), sizes)
+    return np.degrees(np.angle(mean)) / 2 % 180, np.abs(mean)
+
+
 def thinned(coordinates: Array, gap: float) -> Array:
     """Indices of one point in each occupied cell of side `gap`."""
     cells = np.floor((coordinates - coordinates.min(axis=0)) / gap)

@@ -176,6 +176,19 @@ class PointInput:
         unknown[list(self.unknown_rows)] = True
         return np.where(unknown, np.float32("nan"), values)
 
+    @cached_property
+    def likely_column(self) -> int:
+        """The value to show first: one the layer has as a feature, or else the most expressed."""
+        if self.origin != "expression":
+            return 0
+        listed = (index for index, name in enumerate(self.names) if name in self.features)
+        totals = (
+            self.observed.sum(axis=0)
+            if hasattr(self.observed, "toarray")
+            else np.nansum(self.observed, axis=0)
+        )
+        return next(listed, int(np.argmax(totals)))
+
     def observed_column(self, index: int) -> Array:
         column = self.observed[:, [index]]
         return np.ravel(column.toarray() if hasattr(column, "toarray") else column)
@@ -183,7 +196,7 @@ class PointInput:
     def begin(self, settings: Settings, resume: FittedField | None = None) -> jobs.Job:
         problem = PointProblem(self.task, self.coordinates, self.observed)
         job = jobs.start(problem, settings, resume=resume)
-        _ = self.gap  # the glyphs will need it, and this is the worker
+        _ = self.gap, self.likely_column  # the layers will need these, and this is the worker
         return job
 
 

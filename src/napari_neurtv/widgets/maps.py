@@ -57,6 +57,8 @@ def colour_points(
     layer: Layer, features: dict[str, Any], name: str, limits: tuple[float, float]
 ) -> None:
     """Replace a Points layer's features, and colour it by the one called `name`."""
+    if layer.face_contrast_limits != limits:  # first, or a NaN would spoil napari's own limits
+        layer.face_contrast_limits = limits
     if _COLOURED_BY.get(layer) == name and layer.face_color_mode != "direct":
         layer.features = features
     else:
@@ -66,8 +68,6 @@ def colour_points(
         layer.face_color = _COLOURED_BY[layer] = name
         if is_dropping:
             layer.features = features
-    if layer.face_contrast_limits != limits:
-        layer.face_contrast_limits = limits
 
 
 def point_directions(restoration: Restoration) -> Array | None:

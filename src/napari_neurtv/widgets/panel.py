@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from napari.components import ViewerModel
 from napari.utils.theme import get_theme
+from qtpy import QtWidgets
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import (
     QDockWidget,
     QFrame,
     QMainWindow,
-    QOpenGLWidget,
     QProgressBar,
     QScrollArea,
     QVBoxLayout,
@@ -53,7 +53,6 @@ class Dock(QScrollArea):
         self.setMinimumWidth(330)
         self._was_shown = False
         self.viewer.layers.events.removing.connect(self._make_canvas_current)
-        self.chore().submit(load_engine, lambda _: None)
 
     def chore(self) -> Chore:
         """A line of background work that reports to this dock and ends with it."""
@@ -80,6 +79,8 @@ class Dock(QScrollArea):
         if not self._was_shown:
             self._was_shown = True
             QTimer.singleShot(0, self._share_tabs)
+            # Not sooner: importing competes with building the dock for the interpreter.
+            self.chore().submit(load_engine, lambda _: None)
 
     def _main_window(self) -> QMainWindow | None:
         frame = self.parent()
@@ -93,7 +94,8 @@ class Dock(QScrollArea):
         """
         window = self._main_window()
         centre = window.centralWidget() if window is not None else None
-        if centre is not None and (canvas := centre.findChild(QOpenGLWidget)) is not None:
+        kind = QtWidgets.QOpenGLWidget  # type: ignore[attr-defined]  # qtpy adds it for Qt 6
+        if centre is not None and (canvas := centre.findChild(kind)) is not None:
             canvas.makeCurrent()
 
     def _share_tabs(self) -> None:

@@ -18,8 +18,8 @@ from napari_neurtv.tasks.restoration import Restoration
 from napari_neurtv.tasks.settings import Settings
 from napari_neurtv.widgets.background import explain
 
-_SHORTEST_FRAME_GAP = 0.12
-_WORK_PER_FRAME_COST = 4  # work this many times as long as a frame took before making the next
+_SHORTEST_FRAME_GAP = 0.1
+_FLUENT_FRAME_GAP = 0.22
 _PROGRESS_GAP = 0.3  # each update repaints the window, so between frames they are rare
 
 
@@ -43,6 +43,16 @@ class Frame:
 class _Failure:
     message: str
     is_fatal: bool
+
+
+def _frame_gap(snapshot_cost: float, display_cost: float) -> float:
+    """Seconds from one frame to the next.
+
+    Frames take a tenth of the time. To stay fluent they may take more: up to two ninths of the
+    worker's time, and a third of the UI thread's.
+    """
+    thrifty = min(10 * (snapshot_cost + display_cost), _FLUENT_FRAME_GAP)
+    return max(_SHORTEST_FRAME_GAP, thrifty, 4.5 * snapshot_cost, 3 * display_cost)
 
 
 class _Solve:
@@ -94,8 +104,7 @@ class _Solve:
             self._next_progress = now + _PROGRESS_GAP
             yield float(share)
         if frame is not None:
-            cost = time.perf_counter() - now + self.display_cost
-            self._next_frame = now + max(_SHORTEST_FRAME_GAP, (1 + _WORK_PER_FRAME_COST) * cost)
+            self._next_frame = now + _frame_gap(time.perf_counter() - now, self.display_cost)
             self.frame_shown.clear()
             yield frame
 

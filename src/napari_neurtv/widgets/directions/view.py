@@ -71,9 +71,10 @@ class GridView:
         pixel[self._axes] = np.divide(self._source.spacing[-2:], min(self._source.spacing[-2:]))
         spacing = max(spacing, (self.theta.size * pixel.prod() / _MOST_GLYPHS) ** 0.5)
         sites = orientation.lattice(self._shape, pixel, spacing)
-        kept = self.anisotropy[sites] >= threshold
+        theta, anisotropy = orientation.pooled(self.theta, self.anisotropy, spacing / pixel)
+        kept = anisotropy[sites] >= threshold
         directions = np.zeros((kept.sum(), len(pixel)))
-        directions[:, self._axes] = orientation.along(self.theta[sites][kept])
+        directions[:, self._axes] = orientation.along(theta[sites][kept])
         centres = np.column_stack(sites)[kept] * pixel
         segments = orientation.glyphs(centres, directions, length * spacing)
         return Glyphs(segments, self.placement.subgrid(0, 1 / pixel), spacing / 10)

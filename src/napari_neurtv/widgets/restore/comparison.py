@@ -6,7 +6,7 @@ from magicgui.widgets import PushButton
 from napari.layers import Layer
 
 from napari_neurtv.widgets.controls import Form, button
-from napari_neurtv.widgets.restore.outputs import MAPS
+from napari_neurtv.widgets.restore.outputs import MAPS, OBSERVED
 from napari_neurtv.widgets.restore.workbench import Workbench, shows_through
 
 
@@ -37,7 +37,9 @@ class Comparison(Form):
             self.beside.native.setChecked(False)
             restored = outputs.restored
             restored.visible = not restored.visible
-            if not restored.visible or (shows_through(source) and not self._bench.is_preview):
+            if (observed := outputs.layers.get(OBSERVED)) is not None:
+                observed.visible = not restored.visible
+            elif not restored.visible or (shows_through(source) and not self._bench.is_preview):
                 source.visible = not restored.visible
             self._refresh()
 

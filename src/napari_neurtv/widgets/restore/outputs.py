@@ -15,7 +15,8 @@ from napari_neurtv.widgets.inputs import GridInput, PointInput
 from napari_neurtv.widgets.results import RESULTS, LayerSet, Result, add_output
 
 RESTORED = "restored"
-MAPS = ("α", "θ", "sparse noise")
+OBSERVED = "observed"
+MAPS = (OBSERVED, "α", "θ", "sparse noise")
 _MOST_MARKED_COLUMNS = 32
 _MOST_GLYPHS = 5000
 _FRAMES_PER_HIDDEN_UPDATE = 4
@@ -28,6 +29,7 @@ class Outputs:
         self._viewer, self.title, self._suffix = viewer, title, suffix
         self.layers = LayerSet(viewer, RESTORED)
         self._num_frames = self._num_layers_before = 0
+        self.column = 0
         self._origin: str | None = None
 
     @property
@@ -39,6 +41,7 @@ class Outputs:
         origin, self._origin = self._origin, getattr(result.source, "origin", None)
         if origin != self._origin:  # colours cannot take over a layer that a feature colours
             self.layers.remove(RESTORED)
+        self.column = column
         self._num_frames += 1
         self._num_layers_before = len(self.layers)
         kind, data, options = _layer_for(result)
@@ -50,7 +53,15 @@ class Outputs:
         if isinstance(result.source, GridInput):
             self._show_grid_maps(result.source, result)
         else:
+            self._show_observed(result.source, result)
             self._show_point_maps(result.source, result)
+
+    def bring_forward(self) -> None:
+        """Put the result back in sight, for a solve that is about to change it."""
+        observed = self.layers.get(OBSERVED)
+        if observed is not None and self.restored is not None and not self.restored.visible:
+            observed.visible = False
+        self.layers.bring_forward(RESTORED)
 
     def keep(self, result: Result, column: int) -> Layer:
         """Add the result as a layer that later runs leave alone, just under the live one."""
@@ -82,6 +93,22 @@ class Outputs:
             low, high = source.style["contrast_limits"]
             looks = signed_looks(source, (high - low) / 2) | self._hidden("sparse noise")
             self.layers.show("sparse noise", Image, restoration.sparse, source.placement, **looks)
+
+    def _show_observed(self, source: PointInput, result: Result) -> None:
+        """The input's values of what is shown, once the source's own colours may be of another."""
+        name = source.names[self.column]
+        is_first = self.column == source.likely_column and name in source.features
+        is_in_source = is_first and "face_colormap" in source.style
+        if source.origin == "colours":
+            self.layers.remove(OBSERVED)
+        elif result.is_settled and (not is_in_source or self.layers.get(OBSERVED) is not None):
+            options = source.style | self._hidden(OBSERVED)
+            layer = self.layers.show(
+                OBSERVED, Points, source.positions, source.placement, **options
+            )
+            if layer is not None:
+                limits = pictures.display_limits(result.restoration.restored[:, self.column])
+                maps.colour_points(layer, {name: source.observed_column(self.column)}, name, limits)
 
     def _show_point_maps(self, source: PointInput, result: Result) -> None:
         alpha, directions = result.restoration.alpha, maps.point_directions(result.restoration)

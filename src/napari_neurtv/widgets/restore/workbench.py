@@ -17,7 +17,7 @@ from napari_neurtv.tasks.jobs import Job
 from napari_neurtv.tasks.restoration import FittedField
 from napari_neurtv.tasks.settings import Settings
 from napari_neurtv.widgets.controls import NO_LAYER, Status
-from napari_neurtv.widgets.inputs import GridInput, Input
+from napari_neurtv.widgets.inputs import GridInput, Input, PointInput
 from napari_neurtv.widgets.restore.outputs import RESTORED, Outputs
 from napari_neurtv.widgets.results import RESULTS, Result
 from napari_neurtv.widgets.solving import Frame, Runner, State
@@ -69,7 +69,7 @@ class Workbench:
         self.forget_fit()
         self.layer, self.outputs = layer, self._outputs.get((layer, False))
         restored = self.outputs.restored if self.outputs else None
-        self.column = 0
+        self.column = self.outputs.column if self.outputs else 0
         self._set_result(None if restored is None else RESULTS.get(restored))
 
     def forget_fit(self) -> None:
@@ -88,7 +88,7 @@ class Workbench:
             self._outputs[self.layer, is_preview] = Outputs(self.viewer, *naming)
         self.outputs = self._outputs[self.layer, is_preview]
         self.outputs.layers.revive()
-        self.outputs.layers.bring_forward(RESTORED)
+        self.outputs.bring_forward()
         self._source, self._requested, self._on_settled = source, settings, None
         self._begin("Preparing…")
         self.runner.start(partial(source.begin, resume=resume), settings)
@@ -115,7 +115,7 @@ class Workbench:
             self._requested = steered
             if self.runner.state is not State.PAUSED:
                 self._begin("Steering…")
-            self.outputs.layers.bring_forward(RESTORED)
+            self.outputs.bring_forward()
             self.runner.steer(steered)
         elif settings != steered:
             self.status.say("That setting takes effect at the next Run.")
@@ -157,12 +157,22 @@ class Workbench:
             self._on_settled(frame)
         elif self._source is not None and self.outputs is not None:
             result = Result(self._source, frame.restoration, frame.is_settled)
-            if self.column >= len(getattr(self._source, "names", ())):
-                self.column = 0
+            if self.result is None or self.result.source is not self._source:
+                self.column = self._column_in(self._source)
             self.outputs.show(result, self.column)
             self._set_result(result)
             if not self.status.is_error:
                 self.status.say(self._summary(frame))
+
+    def _column_in(self, source: Input) -> int:
+        """Where a new source has the value that is shown now."""
+        if not isinstance(source, PointInput):
+            return 0
+        if self.result is not None and isinstance(self.result.source, PointInput):
+            name = self.result.source.names[self.column]
+            if name in source.names:
+                return source.names.index(name)
+        return source.likely_column
 
     def _summary(self, frame: Frame) -> str:
         restoration, device = frame.restoration, frame.restoration.settings.device
