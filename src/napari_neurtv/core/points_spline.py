@@ -26,7 +26,8 @@ def penalty_inverse(
     ndim = sites.shape[-1]
     shares = dict.fromkeys(gradient_orders(ndim), 1.0)
     shares |= {order_along(ndim, i, j): kappa * (1 + (i != j)) for i, j in axis_pairs(ndim)}
-    design = torch.cat([waves.design(sites.double(), o)[0] * s**0.5 for o, s in shares.items()], 1)
+    designs = waves.designs(sites.double(), list(shares))
+    design = torch.cat([designs[order][0] * share**0.5 for order, share in shares.items()], 1)
     matrix = site_weight * design @ design.T + decay * torch.eye(len(design))
     return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 

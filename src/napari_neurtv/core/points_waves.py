@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -50,19 +51,35 @@ class Waves:
     frequency: Tensor  # (d, waves)
     amplitude: Tensor  # (waves,)
 
-    def design(self, x: Tensor, order: Order, detuning: Tensor | None = None) -> Tensor:
-        """A derivative of each unit at x (tiles, n, d), as (tiles, 2 · waves, n)."""
+    def designs(
+        self, x: Tensor, orders: Sequence[Order], detuning: Tensor | None = None
+    ) -> Derivatives:
+        """Each derivative of each unit at x (tiles, n, d), as (tiles, 2 · waves, n)."""
         frequency = self.frequency.to(x) if detuning is None else self.frequency.to(x) + detuning
-        gain = self.amplitude.to(x)
-        for axis, power in enumerate(order):
-            if power:
-                gain = gain * frequency[..., axis, :] ** power
         angle = frequency.mT @ x.mT
-        if any(order):
-            angle = angle + sum(order) * math.pi / 2
-        return torch.cat([angle.cos(), angle.sin()], -2) * torch.cat([gain, gain], -1)[..., None]
+        cosine, sine = angle.cos(), angle.sin()
+        # Each derivative turns (cos, sin) by a quarter; the signs go into the gain.
+        shapes = {
+            odd: torch.cat([sine, cosine] if odd else [cosine, sine], -2)
+            for odd in {sum(order) % 2 for order in orders}
+        }
+        result = {}
+        for order in orders:
+            gain = self.amplitude.to(x) * (-1) ** (sum(order) // 2)
+            for axis, power in enumerate(order):
+                if power:
+                    gain = gain * frequency[..., axis, :] ** power
+            odd = sum(order) % 2
+            result[order] = shapes[odd] * torch.cat([-gain if odd else gain, gain], -1)[..., None]
+        return result
+
+    def units(self, x: Tensor) -> Tensor:
+        """The units themselves at x (tiles, n, d), as (tiles, 2 · waves, n)."""
+        (values,) = self.designs(x, [(0,) * x.shape[-1]]).values()
+        return values
 
 
+@lru_cache(maxsize=8)
 def matern_waves(count: int, ndim: int, spanned: int, reach: float) -> Waves:
     """Waves whose sum, with unit normal weights, has a spectrum that falls as a power law.
 
@@ -97,12 +114,12 @@ class WaveField(Field):
         self._designs: dict[tuple[Sites, Order], Tensor] = {}
 
     def derivatives(self, sites: Sites, orders: Sequence[Order]) -> Derivatives:
-        return self._contract({order: self._design(sites, order) for order in orders})
+        return self._contract(self._designs_at(sites, orders))
 
     def linearize(self, sites: Sites, orders: Sequence[Order]) -> tuple[Derivatives, PullBack]:
         if "detuning" in self.weights:
             return super().linearize(sites, orders)
-        designs = {order: self._design(sites, order) for order in orders}
+        designs = self._designs_at(sites, orders)
         if len(self._designs) < _MOST_CACHED:
             self._designs.update({(sites, order): design for order, design in designs.items()})
 
@@ -112,16 +129,14 @@ class WaveField(Field):
 
         return self._contract(designs), pull_back
 
-    def _design(self, sites: Sites, order: Order) -> Tensor:
-        if (sites, order) in self._designs:
-            return self._designs[sites, order]
-        x = (
-            sites.coordinates(self.weights["core"])
-            if isinstance(sites, Grid)
-            else sites.coordinates
-        )
+    def _designs_at(self, sites: Sites, orders: Sequence[Order]) -> Derivatives:
+        if all((sites, order) in self._designs for order in orders):
+            return {order: self._designs[sites, order] for order in orders}
+        core = self.weights["core"]
+        x = sites.coordinates(core) if isinstance(sites, Grid) else sites.coordinates
+        designs = self.waves.designs(x, orders, self.weights.get("detuning"))
         # Without its tile axis a shared matrix folds the batch into one large product.
-        return self.waves.design(x, order, self.weights.get("detuning")).squeeze(0)
+        return {order: design.squeeze(0) for order, design in designs.items()}
 
     def _contract(self, designs: dict[Order, Tensor]) -> Derivatives:
         core, offset = self.weights["core"], self.weights["offset"]

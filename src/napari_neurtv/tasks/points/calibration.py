@@ -102,7 +102,7 @@ def _leave_one_out(patches: Patches, waves: Waves, inverse: torch.Tensor) -> lis
 
 def _mean_slope(patches: Patches, waves: Waves, calibration: Calibration) -> Work[float]:
     sites, inverse = patches.shared_sites(), patches.penalty_inverse(waves, calibration.kappa)
-    designs = [waves.design(sites, order) for order in gradient_orders(sites.shape[-1])]
+    designs = waves.designs(sites, gradient_orders(sites.shape[-1])).values()
     total = 0.0
     for some in slices(len(patches), patches.batch_size):
         part = patches.take(some)

@@ -23,6 +23,7 @@ _LEADING_GENES = 512
 _GENES_PER_PASS = 512
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _HIGHEST_RANK = 128
+_WORTH_A_FACTOR = 0.005  # the share by which a higher rank must lower the error
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 16, 8
 _HELD_OUT_SHARE = 0.1
 _OWN_SHARE = 0.85  # of a spot's scatter about its neighbours; the field's roughness is the rest
@@ -147,16 +148,19 @@ class ExpressionModel:
         """Raise the rank until the hidden values have twice failed to come out better."""
         axes = gene_factors.principal_axes(levels, seen)
         ranks = [self._asked_rank] if self._asked_rank else [r for r in _RANKS if r <= len(axes)]
-        tried: list[tuple[float, Factors]] = []
+        best, least, failures = None, np.inf, 0
         for index, rank in enumerate(ranks):
             start = gene_factors.first_factors(axes[:, :rank], len(levels))
             rounds = gene_factors.improve(start, levels, seen, neighbours, _TRIAL_ROUNDS)
             span = index / len(ranks), (index + 1) / len(ranks)
             factors = yield from within(rounds, *span)
-            tried.append((self._errors(factors, factors.scores, slice(None)).sum(), factors))
-            if np.argmin([error for error, _ in tried]) < len(tried) - 2:
+            error = self._errors(factors, factors.scores, slice(None)).sum()
+            if error < least * (1 - _WORTH_A_FACTOR):
+                best, least, failures = factors, error, 0
+            elif (failures := failures + 1) == 2:
                 break
-        return min(tried, key=lambda each: each[0])[1]
+        assert best is not None
+        return best
 
     def _errors(self, factors: Factors, scores: Array, spots: Array | slice) -> Array:
         misfit = scores @ factors.loadings.T + factors.mean - self._lead[0][spots]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -111,18 +112,28 @@ class Patches:
 
     def shared_sites(self) -> Tensor:
         """(1, n, d): the same places in every patch, at which a wave field is penalised."""
-        ndim, spanned = self.cover.centres.shape[1], self.layout.spanned
-        return ball_sites(_SHARED_SITES[spanned], ndim, spanned, self.cover.reach)
+        return _shared_sites(self.cover.centres.shape[1], self.layout.spanned, self.cover.reach)
 
     def site_weight(self, sites: Tensor) -> float:
         """Makes the sites together count as much as the known points."""
         return float(self.members.shape[1] / sites.shape[1])
 
     def penalty_inverse(self, waves: Waves, kappa: float) -> Tensor:
-        sites = self.shared_sites()
-        return penalty_inverse(waves, sites, self.site_weight(sites), kappa, DECAY)
+        return _penalty_inverse(
+            waves, self.layout.spanned, self.cover.reach, self.members.shape[1], kappa
+        )
 
     def spline(self, waves: Waves, inverse: Tensor) -> Spline:
-        x = self.coordinates()
-        design = waves.design(x, (0,) * x.shape[-1])
-        return Spline(design, inverse, self.gather(self.evidence.precision))
+        return Spline(
+            waves.units(self.coordinates()), inverse, self.gather(self.evidence.precision)
+        )
+
+
+def _shared_sites(ndim: int, spanned: int, reach: float) -> Tensor:
+    return ball_sites(_SHARED_SITES[spanned], ndim, spanned, reach)
+
+
+@lru_cache(maxsize=4)
+def _penalty_inverse(waves: Waves, spanned: int, reach: float, size: int, kappa: float) -> Tensor:
+    sites = _shared_sites(len(waves.frequency), spanned, reach)
+    return penalty_inverse(waves, sites, size / sites.shape[1], kappa, DECAY)
