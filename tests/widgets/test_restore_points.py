@@ -52,7 +52,7 @@ def test_colours_of_a_cloud(model, dock, run, run_copied_call, unknown):
 
 
 def test_another_gene_is_shown_without_a_solve(model, dock, run, run_copied_call):
-    rates = 1 + 9 * np.where(np.arange(40) % 2, RAMP[:, None], 1 - RAMP[:, None])
+    rates = 0.5 + 4 * np.where(np.arange(40) % 2, RAMP[:, None], 1 - RAMP[:, None])
     counts = sparse.csr_matrix(np.random.default_rng(0).poisson(rates))
     genes = [f"g{index}" for index in range(40)]
     model.add_points(POSITIONS, name="spots", metadata={"expression": counts, "genes": genes})

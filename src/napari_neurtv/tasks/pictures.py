@@ -37,8 +37,10 @@ def display_limits(values: Array, *, symmetric: bool = False) -> tuple[float, fl
     return float(low), float(high if high > low else low + max(abs(low), 1))
 
 
-def stretched(values: Array) -> Array:
-    """`values` mapped from their display limits to [0, 1]."""
+def stretched(values: Array, nodata: float | None = None) -> Array:
+    """`values` mapped from their display limits to [0, 1], with 0 for no data."""
+    if nodata is not None:
+        values = np.where(values == nodata, np.nan, values)
     low, high = display_limits(values)
     return np.asarray(np.nan_to_num((values - low) / (high - low)).clip(0, 1), np.float32)
 
@@ -57,9 +59,13 @@ def composite_bands(
     return [int(good[int(share * len(good))]) for share in (5 / 6, 1 / 2, 1 / 6)]
 
 
-def false_colour(cube: Array, channel_axis: int, bands: Sequence[int]) -> Array:
+def false_colour(
+    cube: Array, channel_axis: int, bands: Sequence[int], nodata: float | None = None
+) -> Array:
     """Three bands, each stretched to [0, 1], along a new last axis."""
-    return np.stack([stretched(cube.take(band, axis=channel_axis)) for band in bands], axis=-1)
+    return np.stack(
+        [stretched(cube.take(band, axis=channel_axis), nodata) for band in bands], axis=-1
+    )
 
 
 def _neighbours(coordinates: Array, rank: int) -> tuple[Any, float]:

@@ -191,7 +191,7 @@ class PointInput:
 
     def observed_column(self, index: int) -> Array:
         column = self.observed[:, [index]]
-        return np.ravel(column.toarray() if hasattr(column, "toarray") else column)
+        return np.ravel(column.toarray() if hasattr(column, "toarray") else column).astype(float)
 
     def begin(self, settings: Settings, resume: FittedField | None = None) -> jobs.Job:
         problem = PointProblem(self.task, self.coordinates, self.observed)

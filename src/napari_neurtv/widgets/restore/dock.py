@@ -147,6 +147,8 @@ class RestoreDock(Dock):
             with suppress(ValueError):  # Run explains roles that make no sense
                 cube = GridInput.of(layer, self.source.task.value, self.source.image.letters)
         self.spectrum.set_cube(cube)
+        if cube is None and self.tabs.currentIndex() == _SPECTRUM_TAB:
+            self.tabs.setCurrentIndex(0)
         self.tabs.setTabVisible(_SPECTRUM_TAB, cube is not None)
 
     def _on_settings(self) -> None:

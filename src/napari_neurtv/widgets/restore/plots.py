@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class Plot:
         self.widget.getAxis("left").tickStrings = self._tick_labels
         self.widget.setMouseEnabled(False, False)
         self.widget.hideButtons()
-        self._legend = self.widget.addLegend(offset=(-4, 1), colCount=2)
+        self.widget.getPlotItem().layout.setContentsMargins(1, 6, 6, 5)  # room for the labels
         self.curves = [self.widget.plot(pen=colour, connect="finite") for colour in _COLOURS]
         self._layout: tuple[Any, ...] = ()
         viewer.events.theme.connect(self._apply_theme)
@@ -36,10 +37,12 @@ class Plot:
             self._layout = (*lines, x_label, log)
             self.clear()
             self._is_log = log
-            self.widget.setLabel("bottom", x_label)
-            self._legend.clear()
-            for curve, name in zip(self.curves, lines, strict=False):
-                self._legend.addItem(curve, name)
+            # The key goes under the axis, where no curve can run through it.
+            key = [
+                f'<span style="color: {c}">― {name}</span>'
+                for name, c in zip(lines, _COLOURS, strict=False)
+            ]
+            self.widget.setLabel("bottom", " &nbsp; ".join([html.escape(x_label), *key]))
         for curve, y in zip(self.curves, lines.values(), strict=False):
             curve.setData(x, np.log10(np.where(y > 0, y, np.nan)) if log else y)
 
@@ -56,9 +59,6 @@ class Plot:
         theme = get_theme(self._viewer.theme)
         ink = theme.text.as_hex()
         self.widget.setBackground(theme.background.as_hex())
-        self._legend.setLabelTextColor(ink)
-        for _, label in self._legend.items:
-            label.setText(label.text)
         for side in ("left", "bottom"):
             axis = self.widget.getAxis(side)
             axis.setPen(theme.secondary.as_hex())

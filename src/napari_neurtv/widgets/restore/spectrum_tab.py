@@ -99,7 +99,7 @@ class SpectrumTab(Form):
                 lines["restored"] = result.restoration.restored[_through_bands(cube, local)]
         where = ", ".join(str(place[axis]) for axis in cube.roles.spatial)
         unit = cube.metadata.get("wavelength_units") or "wavelength"
-        label = f"{unit if cube.wavelengths else 'band'}, at pixel ({where})"
+        label = f"{unit if cube.wavelengths else 'band'} at ({where})"
         self.plot.draw(cube.wavelengths or np.arange(len(observed)), lines, label)
 
     def _on_composite(self) -> None:
@@ -118,7 +118,13 @@ class SpectrumTab(Form):
             self._composing.cancel()
         elif self.composite.value and (axis := source.roles.channel) is not None:
             bands = [box.value for box in self.bands]
-            work = partial(pictures.false_colour, result.restoration.restored, axis, bands)
+            work = partial(
+                pictures.false_colour,
+                result.restoration.restored,
+                axis,
+                bands,
+                source.missing_value,
+            )
             self._composing.submit(work, partial(self._show_composite, source))
 
     def _show_composite(self, source: GridInput, picture: Array) -> None:

@@ -1,0 +1,99 @@
+"""Regenerate the pictures in docs/images from the samples.
+
+Run it with a display, or as: xvfb-run -a -s "-screen 0 1366x768x24" python scripts/screenshots.py
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import napari
+from PIL import Image, ImageOps
+from qtpy.QtWidgets import QApplication
+
+FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
+WINDOW = (1366, 740)
+LARGEST_FILE = 500_000
+
+
+def settle(dock, seconds=0.5):
+    """Let the viewer work until the dock has been idle for a while."""
+    quiet_since = time.monotonic()
+    while time.monotonic() - quiet_since < seconds:
+        QApplication.processEvents()
+        time.sleep(0.01)
+        if dock.runner.is_working or any(chore.is_busy for chore in dock.chores):
+            quiet_since = time.monotonic()
+    if dock.status.is_error:
+        raise SystemExit(dock.status.text)
+
+
+def run(viewer, sample):
+    viewer.open_sample("napari-neurtv", sample)
+    dock = viewer.window.add_plugin_dock_widget("napari-neurtv", "Restore")[1]
+    settle(dock)
+    dock.run()
+    settle(dock)
+    return dock
+
+
+def restore(viewer):
+    dock = run(viewer, "noisy-photograph")
+    dock.comparison.beside.native.click()
+    return dock
+
+
+def hyperspectral(viewer):
+    dock = run(viewer, "hyperspectral-cube")
+    dock.tabs.setCurrentIndex(1)
+    dock.spectrum.composite.value = True
+    settle(dock)
+    viewer.layers["synthetic cube sparse noise"].visible = True
+    viewer.canvas.grid.enabled = True
+    viewer.cursor.position = (23, 30, 90)
+    return dock
+
+
+def points(viewer):
+    dock = run(viewer, "spot-array")
+    dock.comparison.beside.native.click()
+    return dock
+
+
+def directions(viewer):
+    run(viewer, "damaged-image")
+    dock = viewer.window.add_plugin_dock_widget("napari-neurtv", "Direction field")[1]
+    dock.spacing.value, dock.threshold.value = 7, 0.3
+    dock.shown["orientation"].value = True
+    return dock
+
+
+SCENES = {scene.__name__: scene for scene in (restore, hyperspectral, points, directions)}
+
+
+def save_small(picture, path):
+    """Drop as few low bits as will do. A palette would put bands into the restored picture."""
+    for bits in (8, 7, 6, 5, 4):
+        ImageOps.posterize(picture, bits).save(path, optimize=True)
+        if path.stat().st_size < LARGEST_FILE:
+            return
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenes", nargs="*", help=f"some of: {', '.join(SCENES)}")
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for name in parser.parse_args().scenes or SCENES:
+        viewer = napari.Viewer()
+        viewer.window.resize(*WINDOW)
+        dock = SCENES[name](viewer)
+        settle(dock)
+        viewer.fit_to_view()
+        settle(dock)
+        picture = Image.fromarray(viewer.window.screenshot(flash=False)).convert("RGB")
+        save_small(picture, FOLDER / f"{name}.png")
+        viewer.close()
+
+
+if __name__ == "__main__":
+    main()
