@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -68,27 +68,30 @@ class Fidelity:
 
     The gaps and the sparse noise S are brought up to date every `period` steps. `insistence` adds
     that share of each step's residual back (Bregman iteration), so that the fit passes through
-    the data whatever the penalty.
+    the data whatever the penalty. S stays zero for the first `patience` steps.
     """
 
-    def __init__(self, data: Observed, grid: Grid, period: int, insistence: float = 0.0) -> None:
+    def __init__(
+        self, data: Observed, grid: Grid, period: int, insistence: float = 0.0, patience: int = 0
+    ) -> None:
         self._data, self._grid, self._period = data, grid, period
-        self._insistence = insistence
+        self._insistence, self._patience = insistence, patience
         self._target: Tensor | None = None
         self._owed: Tensor | float = 0.0
 
     def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
         stale = step % self._period == 0 and not self._data.is_complete
+        data = self._data if step >= self._patience else replace(self._data, outlier_threshold=None)
         if isinstance(field, TensorField) and field.is_orthonormal:
             # The transform keeps lengths, so the core can be compared with the data's transform.
             if self._target is None or stale:
-                self._target = field.analyse(self._data.cleaned(pixels(field, self._grid)))
+                self._target = field.analyse(data.cleaned(pixels(field, self._grid)))
             loss, gradient = self._compare(field.weights["core"], self._target)
             return loss, {"core": gradient}
         value = (0,) * len(self._grid.axes)
         values, pull_back = field.linearize(self._grid, [value])
         if self._target is None or stale:
-            self._target = self._data.cleaned(values[value])
+            self._target = data.cleaned(values[value])
         loss, gradient = self._compare(values[value], self._target)
         return loss, pull_back({value: gradient})
 

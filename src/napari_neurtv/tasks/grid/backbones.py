@@ -10,12 +10,13 @@ from torch import Tensor
 from napari_neurtv.core.fields import Field, Weights
 from napari_neurtv.core.networks import Network, random_network
 from napari_neurtv.core.sites import Grid
+from napari_neurtv.core.smoothing import smooth_grid
 from napari_neurtv.core.solver import Adam
 from napari_neurtv.core.tensor_field import TensorField, factor_weights
 from napari_neurtv.tasks.defaults import fill
 from napari_neurtv.tasks.settings import Settings
 
-_START_BLUR = 0.6
+_START_RADIUS = 0.6
 
 
 def is_linear(settings: Settings) -> bool:
@@ -43,8 +44,11 @@ def with_network_defaults(settings: Settings, ndim: int) -> Settings:
     return fill(settings, non_local=False, depth=2, max_num_iter=100, tile_size=size)
 
 
-def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: bool) -> Field:
-    """A field on the CPU for `pixels` (tiles, components, *domain), started at them if possible."""
+def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: float) -> Field:
+    """A field on the CPU for `pixels` (tiles, components, *domain), started at them if possible.
+
+    The start is slightly blurred, by at most `blur` in value so that clear edges stay sharp.
+    """
     random = torch.Generator().manual_seed(settings.seed)
     depth = settings.depth or 1
     if settings.backbone != "tensor":
@@ -62,9 +66,10 @@ def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: bool) -> F
 
     widths = [min(settings.width or n, n) for n in domain.shape]
     cosines = TensorField(domain, {"core": pixels.new_zeros(1, 1, *widths)})
-    core = cosines.analyse(pixels)
     if blur:
-        core *= torch.exp(-(_START_BLUR**2) / 2 * cosines.squared_frequencies())
+        change = smooth_grid(domain, pixels, _START_RADIUS) - pixels
+        pixels = pixels + change.clamp(-blur, blur)
+    core = cosines.analyse(pixels)
     # Only what is trained can recover from a random start.
     random_factors = settings.random_start and settings.train_factors
     if random_factors:

@@ -43,6 +43,13 @@ def relative_noise(data: Observed, grid: Grid, calibration: Calibration) -> Tens
     if calibration.noise_level:
         measured = calibration.component_noise / calibration.noise_level
         levels[: len(measured)] = values.new_tensor(measured).clamp(min=0.25)
+    usual = len(calibration.component_noise)
+    if len(levels) > usual:
+        # Rare spectra come last. Where one is plainly present, it is hardly smoothed.
+        presence = smooth_grid(grid, data.components()[:, usual:] ** 2, 1.0)
+        spared = 1 / (1 + presence / (3 * max(calibration.noise_level, 1e-4)) ** 2)
+        common = levels[:usual].view(1, -1, *ones).expand(len(values), -1, *grid.shape)
+        return torch.cat([common, spared.clamp(min=0.1)], 1)
     if not any(noise.slope for noise in calibration.channel_noise):
         return levels.view(1, -1, *ones)
     table = [(noise.slope, noise.centre, noise.floor) for noise in calibration.channel_noise]
@@ -69,9 +76,13 @@ def solve_batch(batch: Batch, phases: list[Phase], settings: Settings) -> Iterat
                 term = Guided(term, guide, pull)
             optimizer = Momentum(_Preconditioner(phase, penalty, frequencies, pull), phase.momentum)
             schedule = _late_decay if phase.fills else cosine_decay
-            data = Fidelity(batch.data, batch.grid, period, _INSISTENCE * phase.fills)
+            insistence = _INSISTENCE * phase.fills
         else:
-            optimizer, data = adam_for(field, settings), Fidelity(batch.data, batch.grid, period)
+            optimizer, insistence = adam_for(field, settings), 0.0
+        # Far from the data, every value would look like an outlier.
+        cold = settings.random_start or settings.backbone != "tensor"
+        patience = phase.steps // 2 if cold else int(phase is phases[0])
+        data = Fidelity(batch.data, batch.grid, period, insistence, patience)
         yield from solve(field, data, term, optimizer, phase.steps, schedule)
 
 

@@ -48,6 +48,11 @@ class Calibration:
         """The one level that λ is tied to; each component's is taken relative to it."""
         return float(np.sqrt(np.mean(self.component_noise**2)))
 
+    @property
+    def band_noise_level(self) -> float:
+        """The noise of a single value of a cube, against which outliers are judged."""
+        return max(math.sqrt(np.mean([noise.level**2 for noise in self.channel_noise])), 2e-3)
+
 
 def is_spectral(problem: GridProblem, layout: Layout) -> bool:
     return problem.task == "denoise_hsi" and layout.channels >= FEWEST_BANDS
@@ -243,14 +248,16 @@ def _component_noise(
 ) -> Array:
     """Measured afresh, since channels may share their noise, as in a grey picture saved as RGB."""
     expected = np.sqrt((basis**2).T @ np.array([noise.level**2 for noise in channel_noise]))
-    if len(basis) == 1 or basis.shape[1] < len(basis) or known.mean() < 0.98:
-        return np.asarray(expected)
-    if any(noise.slope for noise in channel_noise):
+    if len(basis) == 1 or known.mean() < 0.98 or any(noise.slope for noise in channel_noise):
         return np.asarray(expected)
     components = np.einsum("ck,nchw->knhw", basis.astype(np.float32), planes)
     measured = [measure_noise(each, by_signal=False) for each in components]
     levels = np.array([each.level for each in measured])
     textured = np.array([each.textured for each in measured])
+    if basis.shape[1] < len(basis):
+        # Resampled bands share noise, which then fills many components and escapes regression.
+        shared = np.mean(~textured & (levels > 1.3 * expected)) > 0.5
+        return np.asarray(np.clip(levels, expected, 4 * expected) if shared else expected)
     # Weak components have little texture, and vouch for the strong ones if they are comparable.
     plain = levels[~textured].max(initial=0)
-    return np.where(textured & (levels < 3 * plain), np.minimum(levels, plain), levels)
+    return np.where(textured & (levels < 5 * plain), np.minimum(levels, plain), levels)

@@ -136,9 +136,8 @@ class GridJob:
             dtype=result_dtype(self._raw.dtype),
             opacity=self._raw[:, -1:].copy() if self._calibration.has_alpha else None,
         )
-        blur = (
-            bool(settings.lam) and settings.regularizer != "none" and not self._plan.phases[0].fills
-        )
+        first = self._plan.phases[0]
+        blur = 0.0 if first.fills or settings.regularizer == "none" else first.lam * 1.5
         fields = starts.starting_fields(empty, prepared, self._batch_size, previous, blur=blur)
         self._fit = replace(empty, fields=fields)
         self._waiting = deque(enumerate(tiles for tiles, _ in self._fit.batches()))
@@ -197,7 +196,7 @@ class GridJob:
 
     @property
     def _impulse_threshold(self) -> float | None:
-        level = max(self._calibration.noise_level, 2e-3)
+        level = max(self._calibration.band_noise_level, self._calibration.noise_level)
         return (self.settings.gamma or 0) * level if self._cube else None
 
     def _use_less_memory(self, error: RuntimeError) -> None:
@@ -248,7 +247,6 @@ class GridJob:
             sparse = report.sparse_noise(
                 raw, known, restored, self._prepared, self._impulse_threshold
             )
-        levels = [noise.level for noise in self._calibration.channel_noise] * self._prepared.gain
         return Restoration(
             restored=layout.from_slices(restored),
             settings=self.settings,
@@ -256,7 +254,8 @@ class GridJob:
             history=self._history(),
             sparse=None if sparse is None else layout.from_slices(sparse),
             filled=layout.from_slices(~known),
-            noise_level=float(np.sqrt(np.mean(levels**2))),
+            noise_level=self._calibration.noise_level
+            * float(np.sqrt(np.mean(self._prepared.gain**2))),
             alpha=maps.get("alpha"),
             theta=maps.get("theta"),
             a=maps.get("a"),

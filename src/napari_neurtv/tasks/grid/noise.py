@@ -23,6 +23,7 @@ _BANDS = np.stack(
 _LOW, _MIDDLE, _UPPER, _HIGH = range(4)
 _QUIET_SHARE = 0.2
 _FEWEST_BLOCKS = 12
+_BLOCKS_PER_BIN = 80
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,19 @@ def measure_noise(planes: Array, known: Array | None = None, *, by_signal: bool 
     slope, centre, floor = _signal_dependence(blocks) if by_signal else (0.0, 0.0, 1.0)
     blocks = blocks.divided(np.maximum(1 + slope * (blocks.mean - centre), floor))
     middle, high = blocks.quiet_variance(_MIDDLE), blocks.quiet_variance(_HIGH)
+    if slope:
+        # Over all blocks, the quietest would be those where the line lies too high.
+        middle, high = np.median(_by_brightness(blocks)[1:], axis=1).tolist()
     if _is_correlated(blocks, middle, high):
         return Noise(math.sqrt(middle), slope, centre, floor)
-    return Noise(math.sqrt(high), slope, centre, floor, textured=middle > 1.5 * high)
+    if slope:
+        # A real detector's bandwidth thins out the highest frequencies of its noise.
+        high = min(middle, 1.4 * high)
+    textured, upper = middle > 1.5 * high, blocks.quiet_variance(_UPPER)
+    if upper > 1.5 * high:
+        # A spectrum that is still falling here has texture in the highest band too.
+        high *= max(math.sqrt(1.5 * high / upper), 0.6)
+    return Noise(math.sqrt(high), slope, centre, floor, textured)
 
 
 def _variance(energies: Array, band: int) -> float:
@@ -105,17 +116,20 @@ def _usable_blocks(planes: Array, known: Array | None) -> _Blocks:
     return noisy if len(noisy.mean) >= max(_FEWEST_BLOCKS, 0.02 * flat.size) else blocks[complete]
 
 
+def _by_brightness(blocks: _Blocks) -> Array:
+    """(3, bins): the brightness, and the quiet variance in the middle and high bands."""
+    count = min(len(blocks.mean) // _BLOCKS_PER_BIN, 16)
+    bins = [blocks[part] for part in np.array_split(np.argsort(blocks.mean), count)]
+    rows = [(np.median(b.mean), b.quiet_variance(_MIDDLE), b.quiet_variance(_HIGH)) for b in bins]
+    return np.array(rows, float).T
+
+
 def _signal_dependence(blocks: _Blocks) -> tuple[float, float, float]:
     """The line under the variances at several brightnesses: slope, centre and floor."""
     independent = 0.0, 0.0, 1.0
-    count = min(len(blocks.mean) // 80, 16)
-    if count < 4:
+    if len(blocks.mean) < 4 * _BLOCKS_PER_BIN:
         return independent
-    bins = [blocks[part] for part in np.array_split(np.argsort(blocks.mean), count)]
-    signal = np.array([np.median(part.mean) for part in bins], float)
-    variance, middle = np.array(
-        [[part.quiet_variance(b) for part in bins] for b in (_HIGH, _MIDDLE)]
-    )
+    signal, middle, variance = _by_brightness(blocks)
     if np.ptp(signal) == 0 or min(variance.min(), middle.min()) <= 0:
         return independent
     # Texture only ever adds variance, and shows by tilting the spectrum.
@@ -143,8 +157,9 @@ def _is_correlated(blocks: _Blocks, middle: float, high: float) -> bool:
     if middle <= 1.5 * high or not high:
         return False
     typical = _variance(blocks.energy[:, _UPPER], _UPPER)
-    everywhere = middle > 4 * high or typical < 1.3 * blocks.quiet_variance(_UPPER)
-    levels_off = blocks.quiet_variance(_LOW) < middle * min(1.25 * (middle / high) ** 0.2, 2.5)
+    tilt = middle / high
+    everywhere = typical < min(1 + 0.2 * tilt, 1.9) * blocks.quiet_variance(_UPPER)
+    levels_off = 0.9 < blocks.quiet_variance(_LOW) / middle < min(1.3 * tilt**0.2, 2.5)
     return everywhere and levels_off
 
 

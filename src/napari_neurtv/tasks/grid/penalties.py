@@ -23,7 +23,7 @@ from napari_neurtv.tasks.settings import Settings
 REFRESH_PERIOD = 4
 _ACROSS_DIRECTION = 0.1
 _BANDS_PER_STEP = 8
-_SPECTRAL_SHARE = 0.1
+_SPECTRAL_SHARE = 0.2
 _STIFF_START = 4.0
 
 

@@ -16,6 +16,8 @@ from napari_neurtv.tasks.settings import Settings
 
 # With less missing than this, the rough first guess is start enough for denoising.
 _FEW_GAPS = 0.02
+_PLAIN_FACTORS = {"second-order": 0.41, "directional": 2.4, "spatial-spectral": 1.5}
+_FACTORS_BY_NDIM = {1: 1.3, 2: 1.0, 3: 0.8}
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ def make_plan(
     if filling:
         phases = [recipes.filling_phase(lam, kappa)]
     else:
-        phases = recipes.denoising_phases(settings, lam, kappa)
+        phases = recipes.denoising_phases(settings, lam, kappa, calibration.basis.shape[1])
         if calibration.missing_share > _FEW_GAPS and is_linear(settings) and task != "denoise_hsi":
             phases.insert(0, recipes.filling_phase(filling_lam, recipes.KAPPA))
     phases = recipes.adapted(phases, settings)
@@ -61,12 +63,12 @@ def make_plan(
 
 
 def _denoising_lam(settings: Settings, calibration: Calibration, ndim: int) -> float:
-    lam = recipes.LAM_PER_UNIT * calibration.noise_level
-    if not is_space_variant(settings):
+    """In proportion to the noise, by the factor that suited each variant on sample pictures."""
+    components = float(calibration.basis.shape[1])
+    if is_space_variant(settings):
+        factor = 1.0 if settings.directions else 0.87
+        factor *= 1.12 if settings.alpha_rule == "second-order" else 1.0
+    else:
         # Without weights that single out weak components, the shared root thins the penalty.
-        lam *= 0.8 * float(calibration.basis.shape[1]) ** 0.35
-    if settings.regularizer == "second-order":
-        lam *= 0.6
-    if settings.regularizer == "directional":
-        lam *= 3
-    return lam * (1.3, 1.0, 0.8)[ndim - 1]
+        factor = _PLAIN_FACTORS.get(str(settings.regularizer), 0.72) * components**0.35
+    return recipes.LAM_PER_UNIT * calibration.noise_level * factor * _FACTORS_BY_NDIM[ndim]

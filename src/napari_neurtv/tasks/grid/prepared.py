@@ -50,7 +50,7 @@ def prepare(
 
     basis = calibration.basis
     if gamma is not None and cube:
-        known, basis = _clean_spectra(values, known, basis, calibration.noise_level, gamma)
+        known, basis = _clean_spectra(values, known, basis, calibration.band_noise_level, gamma)
     elif gamma is not None and raw.ndim > 3:
         hot = _hot_pixels(values, calibration.channel_noise, gamma)
         if hot.any():
@@ -74,13 +74,13 @@ def _hot_pixels(values: Array, channel_noise: tuple[Noise, ...], gamma: float) -
 
 
 def _clean_spectra(
-    values: Array, known: Array, basis: Array, noise: float, gamma: float
+    values: Array, known: Array, basis: Array, unit: float, gamma: float
 ) -> tuple[Array, Array]:
     """Take out stripes and clear impulses and refine the gaps, in place.
 
     Returns what is still trusted, and the basis with rare spectra added.
     """
-    bands, unit = len(basis), max(noise, 2e-3)
+    bands = len(basis)
     values /= unit
     for cube, mask in zip(values, known, strict=True):
         for axis in (-2, -1) if cube.ndim > 2 else ():

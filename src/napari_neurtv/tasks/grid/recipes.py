@@ -98,7 +98,7 @@ def filling_phase(lam: float, kappa: float) -> Phase:
     )  # fmt: skip
 
 
-def denoising_phases(settings: Settings, lam: float, kappa: float) -> list[Phase]:
+def denoising_phases(settings: Settings, lam: float, kappa: float, components: int) -> list[Phase]:
     unit = unit_of(lam)
     # Past the largest unit, the corner of the norm is rounded more, or the steps would chatter.
     smoothing = _SMOOTHING * min(max(lam / (LAM_PER_UNIT * unit), 1), 20)
@@ -109,8 +109,8 @@ def denoising_phases(settings: Settings, lam: float, kappa: float) -> list[Phase
         return [local]
     guided = replace(local, steps=4, kappa=0.3 * kappa, rule=_GUIDED)
     return [
-        replace(local, steps=12, lam=0.86 * lam, kappa=0.0),
-        replace(guided, lam=1.67 * lam, guide=Guide(10, 5, 0.47, 0.59, 34.0)),
+        replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0),
+        replace(guided, lam=1.67 * lam, guide=Guide(10, 7, 0.47, 0.59, 34.0)),
         replace(guided, lam=1.2 * lam, guide=Guide(6, 5, 0.84, 1.03, 37.0)),
     ]
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,10 +17,13 @@ from napari_neurtv.tasks.grid.prepared import Prepared
 from napari_neurtv.tasks.grid.recipes import Phase
 from napari_neurtv.tasks.restoration import Array
 
+_SHOWN_RADIUS = 2.0
+
 
 def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
     """α, θ, a and the anisotropy that the fit gives under the phase's rule."""
-    domain, rule = fit.tiling.domain, phase.rule
+    # Directions are shown averaged more widely than the solver needs, which steadies them.
+    domain, rule = fit.tiling.domain, replace(phase.rule, direction_radius=_SHOWN_RADIUS)
     oriented = len(domain.axes) > 1
 
     def draw(field: Field) -> Tensor:

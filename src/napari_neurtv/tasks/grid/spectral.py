@@ -49,7 +49,7 @@ def subspace(planes: Array, rank: int | None) -> Array:
         ratio = bands / pixels
         edge = max(1.6 * np.sqrt(ratio) + ratio, 0.04)
         rank = int(np.clip((strength > edge).sum(), 3, MOST_COMPONENTS))
-    return np.asarray(vectors[:, ::-1][:, :rank])
+    return np.asarray(vectors[:, ::-1][:, :rank], np.float32)
 
 
 def without_outliers(
@@ -72,16 +72,20 @@ def stripes(cube: Array, known: Array, basis: Array, axis: int) -> Array:
     `cube` is (bands, ..., rows, columns).
     """
     bands = len(basis)
-    means: Array = cube.mean(axis, keepdims=True, dtype=float)
+    shape = tuple(1 if i == axis % cube.ndim else n for i, n in enumerate(cube.shape))
     if min(cube.shape[-2:]) < 16:
-        return np.zeros_like(means)
+        return np.zeros(shape)
     # A stripe shows only against the bands that the subspace leaves free.
     basis = basis[:, : bands // 2]
-    counts = np.maximum(known.sum(axis).reshape(bands, -1), 1)
     outside = np.eye(bands) - basis @ basis.T
+    departures = np.tensordot(basis, np.tensordot(basis.T, cube, 1), 1)
+    np.subtract(cube, departures, out=departures)
+    # Medians, so that one odd pixel does not mark its whole line.
+    profile = np.stack([np.median(band, axis).ravel() for band in departures]).astype(float)
+    profile -= np.median(profile, 1, keepdims=True)
+    counts = np.maximum(known.sum(axis).reshape(bands, -1), 1)
     freedom = np.maximum(np.diag(outside), 0.05)[:, None]
-    offsets = np.zeros_like(means).reshape(bands, -1)
-    profile = means.reshape(bands, -1) - np.median(outside @ means.reshape(bands, -1), 1)[:, None]
+    offsets = np.zeros_like(profile)
     for _ in range(12 + bands // 4):
         residual = outside @ (profile - offsets)
         spread = np.maximum(robust_spread(residual, 1)[:, None], np.sqrt(freedom / counts))
@@ -94,7 +98,7 @@ def stripes(cube: Array, known: Array, basis: Array, axis: int) -> Array:
     departure = outside @ profile
     smooth = (departure[1:] * departure[:-1]).sum(0) > 0.7 * (departure**2).sum(0)
     offsets[:, smooth & ((offsets != 0).mean(0) > 0.25)] = 0
-    return offsets.reshape(means.shape)
+    return offsets.reshape(shape)
 
 
 def with_rare_spectra(spectra: Array, basis: Array, gamma: float) -> Array:
@@ -107,10 +111,11 @@ def with_rare_spectra(spectra: Array, basis: Array, gamma: float) -> Array:
     if room <= 0:
         return basis
     basis = basis.astype(spectra.dtype)
-    scores = []
+    scores, outliers = [], 0
     for part in np.array_split(spectra, max(1, spectra.size // 2**21), axis=1):
         residual = np.clip(part - basis @ (basis.T @ part), -3, 3)
         scores.append([(residual**2).sum(0), (residual[1:] * residual[:-1]).sum(0)])
+        outliers += np.count_nonzero(np.abs(residual) == 3)
     score = np.concatenate(scores, axis=1)
     score -= np.median(score, axis=1, keepdims=True)
     surprise = (score / np.maximum(robust_spread(score, 1), np.sqrt(bands))[:, None]).max(0)
@@ -120,9 +125,13 @@ def with_rare_spectra(spectra: Array, basis: Array, gamma: float) -> Array:
     smooth = ndimage.median_filter(rare, (5, 1), mode="mirror")
     roughness = np.maximum(robust_spread(np.diff(rare, axis=0), 0), 1)
     rare = np.where(np.abs(rare - smooth) > gamma * roughness, smooth, rare)
+    # The more impulses there are, the more bands of one pixel they hit by chance.
+    fewest_bands = min(2.5 + 80 * outliers / spectra.size, bands / 3)
     for _ in range(room if rare.size else 0):
         residual = rare - basis @ (basis.T @ rare)
-        broad = (np.minimum(residual**2, 9)).sum(0)
+        power = np.square(residual, dtype=float)
+        spread_out = power.sum(0) ** 2 > fewest_bands * (power**2).sum(0)
+        broad = np.minimum(power, 9).sum(0) * spread_out
         if broad.max() < bands + 5 * np.sqrt(2 * bands):
             break
         direction = residual[:, broad.argmax()]

@@ -14,7 +14,7 @@ _NETWORK_SETTINGS = ("backbone", "width", "depth", "train_factors", "random_star
 
 
 def starting_fields(
-    fit: GridFit, prepared: Prepared, batch_size: int, previous: GridFit | None, *, blur: bool
+    fit: GridFit, prepared: Prepared, batch_size: int, previous: GridFit | None, *, blur: float
 ) -> list[Field]:
     """Fields on the CPU for the tiles of `fit`, in batches."""
     values, tiling = prepared.values, fit.tiling
@@ -25,7 +25,7 @@ def starting_fields(
         per_channel = (-1, *(1,) * len(tiling.cuts))
         earlier = previous.render()[:, : len(prepared.gain)] - prepared.offset.reshape(per_channel)
         gain = np.where(prepared.gain > 0, prepared.gain, np.inf).reshape(per_channel)
-        values, blur = (earlier / gain).astype(np.float32), False
+        values, blur = (earlier / gain).astype(np.float32), 0.0
     fields = []
     for start in range(0, len(tiling.tiles), batch_size):
         tiles = tiling.cut(values, tiling.tiles[start : start + batch_size])
