@@ -1,0 +1,108 @@
+import pytest
+import torch
+
+from napari_neurtv.core import regularizers, similar_patches
+from napari_neurtv.core.fields import Field
+from napari_neurtv.core.grid_terms import Fidelity, Guided, Observed, pixels, sparse_part
+from napari_neurtv.core.sites import Axis, Grid, gradient_orders, subpixel_offsets
+from napari_neurtv.core.solver import Adam, Momentum, Penalty, solve
+from napari_neurtv.core.tensor_field import TensorField
+
+GRID = Grid((Axis(8), Axis(9)))
+
+
+def normal(*shape, seed=0):
+    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def cosine_field(channels=2):
+    return TensorField(GRID, {"core": normal(1, channels, *GRID.shape)})
+
+
+class Opaque(Field):
+    """Hides that a field is orthonormal, which forces the plain path."""
+
+    def __init__(self, field):
+        self.field, self.weights, self.trained = field, field.weights, field.trained
+
+    def derivatives(self, sites, orders):
+        return self.field.with_weights(self.weights).derivatives(sites, orders)
+
+
+def test_fidelity_on_the_core_matches_fidelity_on_pixels():
+    basis = torch.linalg.qr(normal(5, 2, seed=1)).Q
+    known = (normal(1, 5, *GRID.shape, seed=2) > -1).double()
+    data, field = Observed(normal(1, 5, *GRID.shape, seed=3), basis, known, 1.5), cosine_field()
+    fast, plain = (Fidelity(data, GRID, 1).evaluate(each, 0) for each in (field, Opaque(field)))
+    torch.testing.assert_close(fast, plain)
+
+
+def test_one_offset_per_step_averages_to_the_dense_sum():
+    grids = [GRID.shifted(offset) for offset in subpixel_offsets(3, 2)]
+    norm, field = (
+        regularizers.first_order(regularizers.identity_metric(2), 1.0, 0.1),
+        cosine_field(),
+    )
+    cycling = Penalty(lambda *_: norm, lambda step: [grids[step]])
+    steps = [cycling.evaluate(field, step) for step in range(9)]
+    value, gradients = Penalty(lambda *_: norm, lambda _: grids).evaluate(field, 0)
+    torch.testing.assert_close(sum(each for each, _ in steps) / 9, value)
+    torch.testing.assert_close(sum(each["core"] for _, each in steps) / 9, gradients["core"])
+
+
+def test_guide_term_is_the_squared_gradient_of_the_gap():
+    field, guide = cosine_field(), normal(1, 2, *GRID.shape, seed=4)
+    term = Guided(Penalty(lambda *_: None, lambda _: []), guide, field.squared_frequencies())
+    gap = field.with_weights({"core": field.weights["core"] - guide})
+    expected = sum(
+        part.square().sum() for part in gap.derivatives(GRID, gradient_orders(2)).values()
+    )
+    torch.testing.assert_close(term.evaluate(field, 0)[0], expected)
+
+
+@pytest.mark.parametrize("kind", ["momentum", "adam"])
+def test_solver_reaches_the_closed_form_minimum_of_a_quadratic(kind):
+    field, image = cosine_field(), normal(1, 2, *GRID.shape, seed=5)
+    stiffness = 0.3 * field.squared_frequencies()
+    penalty = Guided(Penalty(lambda *_: None, lambda _: []), torch.zeros_like(image), stiffness)
+    data = Fidelity(Observed(image, torch.eye(2, dtype=torch.float64)), GRID, 1)
+    optimizer = Momentum(lambda g: 0.05 * g, 0.7) if kind == "momentum" else Adam({"core": 0.1})
+    before = field.to("cpu")
+    steps = list(solve(field, data, penalty, optimizer, 400))
+    expected = field.analyse(image) / (1 + stiffness)
+    torch.testing.assert_close(field.weights["core"], expected, atol=1e-4, rtol=0)
+    assert steps[-1].data + steps[-1].penalty < steps[0].data + steps[0].penalty
+    torch.testing.assert_close(pixels(before, GRID), pixels(cosine_field(), GRID))
+
+
+def test_sparse_part_spares_small_residuals_and_takes_large_ones_whole():
+    taken = sparse_part(torch.tensor([0.0, -0.9, 1.0, 2.0, -50.0]), 1.0)
+    torch.testing.assert_close(taken, torch.tensor([0, 0, 0, 2 - 1 / 8, -50.0]), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("side", [6, 10])
+def test_groups_are_the_nearest_patches_in_the_search_window(side):
+    image = normal(2, 36, 41)
+    table = similar_patches.descriptors(image, side)
+    down, across, _ = table.shape
+    for group in similar_patches.find_groups(image, side, 5):
+        row, column = divmod(group[0].item(), across)
+        top, left = max(min(row - 10, down - 21), 0), max(min(column - 10, across - 21), 0)
+        window = slice(top, top + 21), slice(left, left + 21)
+        distance = torch.full((down, across), torch.inf, dtype=torch.float64)
+        distance[window] = (table[window] - table[row, column]).norm(dim=2)
+        assert group.tolist() == distance.flatten().argsort()[: len(group)].tolist()
+
+
+def test_batched_inverse_matches_lapack():
+    roots = normal(5, 32, 4) * 100
+    matrices = roots @ roots.mT + torch.eye(32)
+    torch.testing.assert_close(similar_patches.invert_positive(matrices), matrices.inverse())
+
+
+def test_rebuilding_keeps_a_repeating_pattern_and_drops_its_noise():
+    pattern = normal(4, 4).repeat(10, 10)
+    noisy = pattern + 0.5 * normal(40, 40, seed=1)
+    groups = similar_patches.find_groups(pattern[None], 8, 5)
+    rebuilt = similar_patches.rebuild(pattern, noisy, torch.full_like(noisy, 0.25), groups, 8)
+    assert (rebuilt - pattern).std() < 0.2
