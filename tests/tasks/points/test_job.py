@@ -76,6 +76,11 @@ def test_long_runs_stay_stable(lam, problem):
     assert loss.max() < 1.1 * loss[0]
 
 
+def test_a_lam_far_from_the_automatic_one_converges_too(problem):
+    short, long = (solve(problem, Settings(lam=3.0, max_num_iter=n)) for n in (None, 80))
+    assert np.std(short.restored - long.restored) < 0.02
+
+
 @pytest.mark.parametrize("task", TASKS)
 def test_steering_carries_on_to_the_new_answer(task, problem):
     problem, stronger = replace(problem, task=task), Settings(lam=1.0, max_num_iter=30)

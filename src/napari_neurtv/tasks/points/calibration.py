@@ -11,14 +11,13 @@ from napari_neurtv.core.points_waves import Waves
 from napari_neurtv.core.sites import gradient_orders
 from napari_neurtv.tasks.points.evidence import Evidence
 from napari_neurtv.tasks.points.networks import WAVE_UNITS
-from napari_neurtv.tasks.points.patches import Patches
+from napari_neurtv.tasks.points.patches import LAM_PER_STRENGTH, Patches
 from napari_neurtv.tasks.points.progress import Work, slices, within
 from napari_neurtv.tasks.restoration import Array
 
 _DENSE_KAPPAS, _SPARSE_KAPPA = (0.25, 4.0), 1.0
-# Squaring the norms punishes edges, which favours a high κ and a low strength more than is right
-# for NeurTV.
-_CURVATURE_HANDICAP, _LAM_PER_STRENGTH = 0.05, 2.5
+# Squaring the norms punishes edges, which favours a high κ more than is right for NeurTV.
+_CURVATURE_HANDICAP = 0.05
 _STRENGTHS = torch.logspace(-3.5, 2, 23, dtype=torch.float64)
 _MOST_MEMBERS = 6144
 _FACTOR_KAPPA, _FACTOR_STRENGTH = 0.25, 0.08
@@ -42,7 +41,7 @@ class Calibration:
 
     @property
     def lam(self) -> float:
-        return float(f"{_LAM_PER_STRENGTH * self.strength:.2g}")
+        return float(f"{LAM_PER_STRENGTH * self.strength:.2g}")
 
     def weigh(self, patches: Patches, evidence: Evidence | None = None) -> Patches:
         """`patches` with balanced evidence: their own, or a trial's."""

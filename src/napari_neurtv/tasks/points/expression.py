@@ -105,7 +105,7 @@ class ExpressionModel:
         mean = (levels.sum(0, dtype=np.float64) / counts).astype(levels.dtype)
         levels -= mean
         levels *= self._seen & (high > low)
-        self._spread = np.sqrt(np.square(levels).sum(0, dtype=np.float64) / counts)
+        self._spread = np.sqrt(np.einsum("ng,ng->g", levels, levels, dtype=np.float64) / counts)
         self._levels = (levels / np.where(high > low, self._spread, 1).astype(mean.dtype)).astype(
             "f4"
         )

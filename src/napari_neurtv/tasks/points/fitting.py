@@ -16,18 +16,24 @@ from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, Term, sol
 from napari_neurtv.tasks.points.blend import Blend
 from napari_neurtv.tasks.points.maps import WeightMaps
 from napari_neurtv.tasks.points.networks import Architecture, put_patches, take_patches
-from napari_neurtv.tasks.points.patches import DECAY, Patches
+from napari_neurtv.tasks.points.patches import DECAY, LAM_PER_STRENGTH, Patches
 from napari_neurtv.tasks.points.penalty import PatchPenalty, rule_for
 from napari_neurtv.tasks.points.progress import Work, slices
 from napari_neurtv.tasks.restoration import Array
 from napari_neurtv.tasks.settings import Settings
 
-LEAST_LAM = 1e-4  # the closed form needs some penalty to have a single answer
+_LEAST_LAM = 1e-4  # the closed form needs some penalty to have a single answer
+_NEAR = 3.0
 _MOMENTUM = 0.65
 _STIFFNESS = 3.0  # the penalty's greatest curvature, over that of the spline
 _ACTIVATIONS_PER_BATCH = 2**17
 _GPU_BATCHES = 16
 _MOST_SITES = 4096
+
+
+def are_near(first: float, second: float) -> bool:
+    """Whether a few steps lead from the answer for one λ to the answer for the other."""
+    return max(first, second) <= _NEAR * min(first, second)
 
 
 @dataclass
@@ -61,25 +67,36 @@ class Fitting:
         blend.reset(levels)
         self.maps: WeightMaps | None = None
         self.losses = np.zeros((0, 2))
+        self.started_at: float | None = None  # the λ that the weights suit
         self._batch: _Batch | None = None
 
-    def adopt(self, weights: Weights) -> None:
-        """Carry on from other weights of the same shapes."""
+    def adopt(self, weights: Weights, lam: float) -> None:
+        """Carry on from other weights of the same shapes, which were fitted under `lam`."""
+        self.started_at = lam
         self.weights = {name: value.clone() for name, value in weights.items()}
         self.blend.read(self.network, self.weights, slice(0, len(self.patches)))
 
-    def start(self, strength: float, kappa: float) -> Work[None]:
-        """Put a wave field at the smoothing spline. Other networks start where they are."""
+    def start(self, lam: float, kappa: float) -> Work[None]:
+        """Put a wave field at the spline for `lam`, unless it is near enough to get there in steps.
+
+        Other networks start where they are.
+        """
         waves = self.network.waves
         if waves is None:
+            self.started_at = lam
+        if waves is None or (self.started_at is not None and are_near(lam, self.started_at)):
             return
         inverse = self.patches.penalty_inverse(waves, kappa)
+        strength = max(lam / LAM_PER_STRENGTH, _LEAST_LAM)
         for some in self._batches():
             part = self.patches.take(some)
-            core = part.spline(waves, inverse).core(part.centred_guess(), max(strength, LEAST_LAM))
+            core = part.spline(waves, inverse).core(part.centred_guess(), strength)
             put_patches(self.weights, some, {"core": core})
+            if "detuning" in self.weights:
+                self.weights["detuning"][some] = 0
             self.blend.read(self.network, self.weights, some)
             yield some.stop / len(self.patches)
+        self.started_at = lam
 
     def refine(self, settings: Settings, slope: float) -> Work[None]:
         """Run the solver on each batch. `settings` must have no automatic value left."""
@@ -93,6 +110,7 @@ class Fitting:
                 yield (some.start + share * (some.stop - some.start)) / len(self.patches)
             self.collect()
             self._batch = None
+        self.started_at = settings.lam
 
     def _solve(
         self, some: slice, settings: Settings, slope: float, inverse: torch.Tensor | None
@@ -105,7 +123,7 @@ class Fitting:
         term: Term = penalty.term()
         optimizer: Optimizer = Adam(self.network.rates(network))
         if waves is not None and inverse is not None:
-            lam = max(settings.lam or 0, LEAST_LAM)
+            lam = max(settings.lam or 0, _LEAST_LAM)
             precondition = part.spline(waves, inverse).preconditioner(lam * _STIFFNESS, device)
             optimizer = _Joint(Momentum(precondition, _MOMENTUM), optimizer)
             term = Decayed(term, lam * DECAY)

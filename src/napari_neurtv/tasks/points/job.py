@@ -15,7 +15,7 @@ from napari_neurtv.tasks.points.columns import ColumnModel
 from napari_neurtv.tasks.points.evidence import Model
 from napari_neurtv.tasks.points.expression import ExpressionModel, kind_of
 from napari_neurtv.tasks.points.fitted import PointFit
-from napari_neurtv.tasks.points.fitting import Fitting
+from napari_neurtv.tasks.points.fitting import Fitting, are_near
 from napari_neurtv.tasks.points.inputs import read_coordinates, read_values, require_known
 from napari_neurtv.tasks.points.maps import WeightMaps
 from napari_neurtv.tasks.points.networks import (
@@ -90,7 +90,10 @@ class PointJob:
         )
 
     def steer(self, settings: Settings) -> None:
-        self._begin(settings, self._fit() if self._started else None)
+        reached = self._fitting.started_at
+        # A pass that was cut short has not reached its own λ.
+        fit = replace(self._fit(), settings=replace(self.settings, lam=reached))
+        self._begin(settings, None if reached is None else fit)
 
     def _fit(self) -> PointFit:
         fitting = self._fitting
@@ -152,9 +155,8 @@ class PointJob:
         self._fitting = fitting = Fitting(patches, network, self._blends[size])
         if settings.regularizer == "space-variant":
             fitting.maps = WeightMaps(patches.cover, self._positions, fitting.blend.owner)
-        self._started = previous is not None and self._matches(previous)
-        if previous is not None and self._started:
-            fitting.adopt(previous.weights)
+        if previous is not None and self._matches(previous):
+            fitting.adopt(previous.weights, previous.settings.lam or 0)
 
     def _matches(self, fit: PointFit) -> bool:
         fitting, decoder = self._fitting, self._model.decoder
@@ -186,20 +188,27 @@ class PointJob:
         self._noise_level = self._noise_in_data_units(calibration)
         self._settings = fill(asked, lam=calibration.lam, kappa=calibration.kappa)
         fitting.patches = calibration.weigh(fitting.patches)
-        if not self._started:
-            strength = calibration.strength if asked.regularizer != "none" else 0.0
-            yield from within(fitting.start(strength, calibration.kappa), 0.05, 0.15)
-            self._started = True
+        kappa, slope = calibration.kappa, calibration.slope
+        if fitting.started_at is None:
+            # A λ that was chosen and the same λ given must start alike, to give the same result.
+            lam = self._settings.lam or 0
+            first = calibration.lam if are_near(lam, calibration.lam) else lam
+            yield from within(fitting.start(first, kappa), 0.05, 0.15)
 
+        # A trial's cost is bounded, so its part of the work falls as the data grows.
         trial = Trial(fitting, self._model.held_out(), calibration)
-        if asked.lam is None and fitting.network.waves is not None:
-            lam, self._score = yield from within(trial.choose(self._settings), 0.15, 0.5)
+        choosing = asked.lam is None and fitting.network.waves is not None
+        trials = trial.share * (3 if choosing else 1)
+        span = 0.85 * trials / (1 + trials)
+        low, high = (0.15 + span, 1.0) if choosing else (0.15, 1 - span)
+        if choosing:
+            lam, self._score = yield from within(trial.choose(self._settings), 0.15, low)
             self._settings = replace(self._settings, lam=lam)
-            yield from within(fitting.refine(self._settings, calibration.slope), 0.5, 1)
-        else:
+        yield from within(fitting.start(self._settings.lam or 0, kappa), low, low)
+        yield from within(fitting.refine(self._settings, slope), low, high)
+        if not choosing:
             # The picture comes first when there is nothing to choose.
-            yield from within(fitting.refine(self._settings, calibration.slope), 0.15, 0.7)
-            self._score = yield from within(trial.score(self._settings), 0.7, 1)
+            self._score = yield from within(trial.score(self._settings), high, 1)
 
     def _calibrate(self, kappa: float | None) -> Work[Calibration]:
         if kappa not in self._calibrations:

@@ -19,6 +19,7 @@ from napari_neurtv.tasks.points.inputs import FEWEST_KNOWN
 from napari_neurtv.tasks.restoration import Array
 
 DECAY = 0.05  # weight decay, relative to λ
+LAM_PER_STRENGTH = 2.5  # NeurTV spares edges, so it bears more than the spline does
 _SHARED_SITES = {2: 160, 3: 320}
 # With few points to fill, little detail is needed between the known ones, and larger patches
 # average more noise away.

@@ -28,6 +28,7 @@ class Trial:
         patches = fitting.patches
         most = _MOST_TRAINED_MEMBERS if fitting.network.waves is None else _MOST_MEMBERS
         sample = patches.sample(most // patches.members.shape[1])
+        self.share = len(sample) / len(patches)
         self._patches = calibration.weigh(patches.take(sample), held_out.evidence)
         self._marked = np.flatnonzero(np.isin(fitting.blend.owner[held_out.points], sample))
         positions = patches.layout.positions[held_out.points[self._marked]]
