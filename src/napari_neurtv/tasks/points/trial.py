@@ -15,7 +15,7 @@ from napari_neurtv.tasks.points.progress import Work, within
 from napari_neurtv.tasks.restoration import Array
 from napari_neurtv.tasks.settings import Settings
 
-_MOST_MEMBERS, _MOST_TRAINED_MEMBERS = 16384, 4096
+_MOST_MEMBERS, _MOST_TRAINED_MEMBERS = 9600, 4096
 _MOST_STEPS = 50
 _FACTOR = 2.5
 _MOST_FITS = 6
