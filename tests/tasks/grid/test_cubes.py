@@ -37,6 +37,20 @@ def test_sparse_noise_costs_little_and_is_reported(cube, noisy, rng, psnr, defec
     assert np.corrcoef(result.sparse.ravel(), (damaged - noisy).ravel())[0, 1] > 0.9
 
 
+def test_impulses_and_dead_lines_in_three_bands(cube, noisy, rng, psnr):
+    clean, damaged = cube[..., ::15], noisy[..., ::15].copy()
+    hit = rng.random(damaged.shape) < 0.05
+    damaged[hit], damaged[:, 9, 1] = rng.uniform(-1, 2, hit.sum()), 0
+    assert psnr(denoise_hsi(damaged).restored, clean) > psnr(noisy, cube) + 5
+
+
+def test_a_high_contrast_cube_leaves_only_noise_in_the_residual(cube, rng):
+    scene = cube.copy()
+    scene[10:30, 10:30], scene[40, 40] = cube[0, 0] * 2, np.sin(np.arange(40) / 4)
+    noisy = scene + rng.normal(0, 0.003, cube.shape)
+    assert np.abs(denoise_hsi(noisy).restored - scene).max() < 0.03
+
+
 def test_dead_bands_and_no_data_pixels(cube, noisy, psnr):
     noisy[..., 3], noisy[..., 20], noisy[..., 30] = 0, 0.5, np.nan
     noisy[:6, :9] = -9999

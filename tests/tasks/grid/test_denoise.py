@@ -171,6 +171,10 @@ def test_a_volume_gains_from_its_neighbours_and_honours_spacing(rng, psnr):
     assert np.diff(apart - ball, axis=0).std() > 1.3 * np.diff(volume.restored - ball, axis=0).std()
 
 
+def test_a_volume_of_one_slice_is_an_image(noisy):
+    np.testing.assert_array_equal(denoise(noisy[None]).restored[0], denoise(noisy).restored)
+
+
 def test_stacked_slices_do_not_mix(noisy):
     stack = np.stack([noisy, noisy[::-1], noisy], axis=1)
     restored = denoise(stack, stack_axes=[1]).restored

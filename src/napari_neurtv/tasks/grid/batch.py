@@ -18,7 +18,7 @@ from napari_neurtv.core.tensor_field import TensorField
 from napari_neurtv.tasks.grid.backbones import adam_for
 from napari_neurtv.tasks.grid.calibration import Calibration
 from napari_neurtv.tasks.grid.penalties import REFRESH_PERIOD, PhasePenalty
-from napari_neurtv.tasks.grid.recipes import Guide, Phase
+from napari_neurtv.tasks.grid.recipes import KAPPA, Guide, Phase
 from napari_neurtv.tasks.settings import Settings
 
 _INSISTENCE = 0.13
@@ -107,7 +107,7 @@ class _Preconditioner:
         else:
             by_channel = (weights / self.penalty.noise.flatten(2) ** 2).mean(2).sqrt()
         by_channel = by_channel.view(*by_channel.shape, *(1,) * squared.ndim)
-        rough = phase.stiffness + phase.curvature_stiffness * squared
+        rough = phase.stiffness + phase.curvature_stiffness * max(phase.kappa / KAPPA, 1) * squared
         strength = self.penalty.lam / (2 * phase.unit)
         curvature = (strength * by_channel) * (rough * squared) + phase.data_stiffness
         if self.pull is not None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_neurtv.tasks.defaults import Task
 from napari_neurtv.tasks.grid import defects, spectral
 from napari_neurtv.tasks.grid.gaps import fill_gaps
 from napari_neurtv.tasks.grid.layout import Layout, layout_of, read
@@ -54,19 +55,22 @@ class Calibration:
         return max(math.sqrt(np.mean([noise.level**2 for noise in self.channel_noise])), 2e-3)
 
 
-def is_spectral(problem: GridProblem, layout: Layout) -> bool:
-    return problem.task == "denoise_hsi" and layout.channels >= FEWEST_BANDS
+def is_spectral(task: Task, channels: int) -> bool:
+    return task == "denoise_hsi" and channels >= FEWEST_BANDS
 
 
-def measured_only(values: Array, known: Array, stuck: tuple[float, ...], cube: bool) -> Array:
+def measured_only(values: Array, known: Array, stuck: tuple[float, ...], task: Task) -> Array:
     """`known`, less the values that a faulty sensor made up."""
     for level in stuck:
         known = known & (values != level)
-    if cube:
+    if task != "denoise_hsi":
+        return known
+    if is_spectral(task, values.shape[1]):
         blank = defects.blank_pixels(values)
         known = known if blank.all() else known & ~blank
-        known = known & ~defects.dead_lines(values, known)
-    return known
+    else:
+        known = known & ~defects.single_band_impulses(values, known)
+    return known & ~defects.dead_lines(values, known)
 
 
 def measure(problem: GridProblem, settings: Settings) -> Calibration:
@@ -77,10 +81,10 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
             "nothing is observed: every value is masked, NaN or infinite. "
             "Check that the mask is True where values are missing, not where they are known"
         )
-    cube = is_spectral(problem, layout)
+    cube = is_spectral(problem.task, layout.channels)
     stuck = () if problem.task == "inpaint" else defects.stuck_values(raw, known)
     missing_share = 1 - float(known.mean())
-    known = measured_only(raw, known, stuck, cube)
+    known = measured_only(raw, known, stuck, problem.task)
     planes, offset, span = _standardised(raw, known)
     noise = [
         measure_noise(planes[:, c], known[:, c], by_signal=not cube) for c in range(layout.channels)

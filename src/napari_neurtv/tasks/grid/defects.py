@@ -60,6 +60,21 @@ def stuck_values(planes: Array, known: Array) -> tuple[float, ...]:
     return tuple(stuck)
 
 
+def single_band_impulses(cube: Array, known: Array) -> Array:
+    """For cubes of few bands: values that leave their neighbours while the other bands do not."""
+    hit = np.zeros(cube.shape, bool)
+    for bands, seen, found in zip(cube, known, hit, strict=True):
+        axes = tuple(range(1, bands.ndim))
+        values = np.where(seen, bands, 0).astype(float)
+        jumps = np.abs(values - ndimage.median_filter(values, 3, axes=axes[-2:]))
+        spread = 1.5 * np.median(jumps, axes, keepdims=True) + 0.05 * values.std(
+            axes, keepdims=True
+        )
+        jumps /= np.where(spread > 0, spread, 1)
+        found[...] = jumps > 3 + 2.5 * np.quantile(jumps, 0.3, axis=0, method="lower")
+    return hit
+
+
 def blank_pixels(cube: Array) -> Array:
     """(slices, 1, *spatial): pixels with one value in every band, which is how no-data looks."""
     return np.asarray((cube == cube[:, :1]).all(1, keepdims=True))

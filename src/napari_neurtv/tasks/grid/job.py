@@ -61,10 +61,10 @@ class GridJob:
         shape = tuple(len(range(n)[part]) for n, part in zip(whole.shape, region, strict=True))
         if 0 in shape:
             raise ValueError("the region is empty: choose one that overlaps the data")
-        self._problem, self._layout = problem, replace(whole, shape=shape)
-        self._cube = calibrating.is_spectral(problem, whole)
+        self._problem, self._layout = problem, whole.resized(shape)
+        self._cube = calibrating.is_spectral(problem.task, whole.channels)
         self._band_gaps = band_gaps(problem.wavelengths, whole.channels)
-        self._raw, self._known = read(problem, whole, region)
+        self._raw, self._known = read(problem, self._layout, region)
         self._shared_calibration = calibration
         self._prepared_for: object = None
         self._shrink = 1
@@ -108,7 +108,7 @@ class GridJob:
             calibration, prepared = self._calibration, self._prepared
         else:
             calibration = self._shared_calibration or calibrating.measure(problem, settings)
-            prepared = prepare(self._raw, self._known, calibration, cube=self._cube, gamma=gamma)
+            prepared = prepare(self._raw, self._known, calibration, problem.task, gamma)
         plan = make_plan(problem.task, settings, calibration, layout.spatial_shape)
         self._prepared_for, self._asked = (gamma, settings.rank), asked
         if self._cube:

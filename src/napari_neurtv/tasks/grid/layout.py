@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -48,6 +48,15 @@ class Layout:
         channel = () if self.channel_axis is None else (self.channel_axis,)
         return (*self.stack_axes, *channel, *self.spatial_axes)
 
+    def resized(self, shape: tuple[int, ...]) -> Layout:
+        """These axes with another shape. A volume one pixel thick is an image, and solved as one."""
+        flat = [i for i, axis in enumerate(self.spatial_axes) if shape[axis] == 1]
+        if len(self.spacing) < 3 or not flat:
+            return replace(self, shape=shape)
+        stack = tuple(sorted((*self.stack_axes, self.spatial_axes[flat[0]])))
+        spacing = _relative_spacing(np.delete(self.spacing, flat[0]), 2)
+        return Layout(shape, self.channel_axis, stack, spacing)
+
     def to_slices(self, array: Array) -> Array:
         """An array with these axes, of any size, as (slices, channels, *spatial)."""
         spatial = [array.shape[axis] for axis in self.spatial_axes]
@@ -90,7 +99,7 @@ def layout_of(problem: GridProblem) -> Layout:
             "check channel_axis, or use denoise"
         )
     _check_mask(problem.missing, layout)
-    return layout
+    return layout.resized(shape)
 
 
 def _axis(axis: Any, ndim: int, name: str) -> int:

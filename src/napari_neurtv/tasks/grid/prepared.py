@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_neurtv.tasks.defaults import Task
 from napari_neurtv.tasks.grid import defects, spectral
-from napari_neurtv.tasks.grid.calibration import Calibration, measured_only
+from napari_neurtv.tasks.grid.calibration import Calibration, is_spectral, measured_only
 from napari_neurtv.tasks.grid.gaps import fill_gaps
 from napari_neurtv.tasks.grid.noise import Noise
 from napari_neurtv.tasks.restoration import Array
@@ -30,13 +31,13 @@ class Prepared:
 
 
 def prepare(
-    raw: Array, known: Array, calibration: Calibration, *, cube: bool, gamma: float | None
+    raw: Array, known: Array, calibration: Calibration, task: Task, gamma: float | None
 ) -> Prepared:
     """Without `gamma`, nothing is taken for sparse noise."""
     channels = len(calibration.scale)
     raw, known = raw[:, :channels], known[:, :channels]
     if gamma is not None:
-        known = measured_only(raw, known, calibration.stuck_values, cube)
+        known = measured_only(raw, known, calibration.stuck_values, task)
     values = np.zeros(raw.shape, np.float32)
     offset, gain = calibration.offset.copy(), calibration.scale.copy()
     for c in range(channels):
@@ -49,7 +50,7 @@ def prepare(
     fill_gaps(values, known)
 
     basis = calibration.basis
-    if gamma is not None and cube:
+    if gamma is not None and is_spectral(task, channels):
         known, basis = _clean_spectra(values, known, basis, calibration.band_noise_level, gamma)
     elif gamma is not None and raw.ndim > 3:
         hot = _hot_pixels(values, calibration.channel_noise, gamma)
@@ -66,6 +67,8 @@ def _hot_pixels(values: Array, channel_noise: tuple[Noise, ...], gamma: float) -
     for index in np.ndindex(values.shape[:-2]):
         plane, noise = values[index], channel_noise[index[1]]
         level: Array | float = noise.level
+        if noise.level < 1e-5:
+            continue  # no detector made this picture, so its dots are meant
         if noise.slope:
             signal = ndimage.uniform_filter(plane, 5) - noise.centre
             level = level * np.sqrt(np.maximum(1 + noise.slope * signal, max(noise.floor, 0.25)))

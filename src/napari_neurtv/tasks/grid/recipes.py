@@ -39,11 +39,11 @@ FILLING = Rule(
     curvature_edge=12.0,
     curvature_power=0.1,
     alpha_radius=3.0,
-    direction_radius=2.1,
+    direction_radius=1.6,
     direction_floor=0.03,
     isotropy=0.003,
     channel_power=0.66,
-    channel_radius=30.0,
+    channel_radius=12.0,
     channel_floor=0.9,
 )
 # The automatic λ for filling, per unit of the data's typical slope.
