@@ -102,12 +102,17 @@ class Bench:
         return wait(self.is_resting)
 
     def census(self):
-        """Threads at work, layers, and megabytes."""
+        """What could leak. Resident memory also moves with the allocator's own caches."""
         rest(0.3)
         gc.collect()
-        busy = QThreadPool.globalInstance().activeThreadCount()
         process = psutil.Process()
-        return busy, process.num_threads(), len(self.viewer.layers), process.memory_info().rss / 1e6
+        return {
+            "Busy workers": QThreadPool.globalInstance().activeThreadCount(),
+            "Threads": process.num_threads(),
+            "Layers": len(self.viewer.layers),
+            "Python objects": len(gc.get_objects()),
+            "Resident megabytes": process.memory_info().rss / 1e6,
+        }
 
 
 def napari_alone(viewer, image):
@@ -176,12 +181,11 @@ def measure_leaks(bench, cycles):
         for _ in range(count):
             bench.start()
             bench.press(bench.dock.stop_button)
-        return np.array(bench.census())
+        return bench.census()
 
-    before = cycle(5)
-    growth = cycle(cycles) - before
-    for name, value in zip(("Busy workers", "Threads", "Layers", "Megabytes"), growth, strict=True):
-        row(f"{name} gained in {cycles} Run/Stop cycles", value, "none", 0)
+    before = cycle(10)
+    for name, after in cycle(cycles).items():
+        row(f"{name} gained in {cycles} Run/Stop cycles", after - before[name], "no growth", 0)
 
 
 def main():

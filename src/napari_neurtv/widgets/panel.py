@@ -20,7 +20,7 @@ from qtpy.QtWidgets import (
 from napari_neurtv.tasks.preload import load_engine
 from napari_neurtv.widgets.background import Chore
 from napari_neurtv.widgets.controls import Status, note
-from napari_neurtv.widgets.solving import Frame, Runner, State
+from napari_neurtv.widgets.solving import Frame, Runner
 
 
 def scrolling(content: QWidget, area: QScrollArea | None = None) -> QScrollArea:
@@ -132,10 +132,9 @@ class Progress(QWidget):
         runner.state_changed.connect(self._on_state)
         status.changed.connect(self._on_status)
 
-    def _on_progress(self, share: float, *, is_known: bool = True) -> None:
+    def _on_progress(self, share: float) -> None:
         # Left to itself the bar repaints at once, and with it the whole OpenGL window.
         self.bar.setUpdatesEnabled(False)
-        self.bar.setMaximum(100 if is_known else 0)
         self.bar.setValue(int(100 * share))
         self.bar.setUpdatesEnabled(True)
 
@@ -144,8 +143,9 @@ class Progress(QWidget):
             self._on_progress(1)
 
     def _on_state(self) -> None:
+        # Not a busy indicator, whose animation would slow the solver down.
         if self._runner.job is None:
-            self._on_progress(0, is_known=self._runner.state is not State.RUNNING)
+            self._on_progress(0)
 
     def _on_status(self) -> None:
         self.message.setText(self._status.text)
