@@ -10,18 +10,14 @@ code is 1 if a target is missed. Linux and macOS only.
 from __future__ import annotations
 
 import argparse
-import os
-import platform
-import resource
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from measuring import in_new_process, machine, peak_gb, timed
 from scipy.interpolate import RBFInterpolator
 from scipy.ndimage import map_coordinates
 from skimage import data
@@ -97,18 +93,13 @@ def solve_genes(count: int, folder: Path | None) -> Callable[[], Any]:
 
 
 def measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> tuple[float, float]:
-    solve = prepare(*arguments)
-    started = time.perf_counter()
-    solve()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.perf_counter() - started, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return timed(prepare(*arguments))[1], peak_gb()
 
 
 def grows_well(unit: str, size: int, prepare: Callable[..., Any], *arguments: Any) -> bool:
     runs = []
     for count in (size // 4, size):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            seconds, peak = pool.submit(measure, prepare, count, *arguments).result()
+        seconds, peak = in_new_process(measure, prepare, count, *arguments)
         print(f"{count} {unit}: {seconds:.1f} s, {peak:.2f} GB", flush=True)
         runs.append(seconds / count)
     growth = runs[1] / runs[0]
@@ -123,9 +114,8 @@ def main() -> int:
     parser.add_argument("--genes", type=int, default=2000, help="0 skips the genes")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    print(f"{platform.platform()}, {os.cpu_count()} cores", flush=True)
+    print(machine(), flush=True)
 
-    # A child starts with its parent's peak memory, so these come before torch is loaded here.
     met = True
     if arguments.points:
         met &= grows_well("points", arguments.points, solve_cloud)

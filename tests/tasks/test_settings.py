@@ -24,8 +24,8 @@ def test_a_misspelt_setting_is_an_error_with_a_hint():
 
 @pytest.mark.parametrize(
     "values",
-    [{"lam": float("nan")}, {"lam": "1"}, {"oversampling": 1.5}, {"oversampling": 0}, {"seed": None},
-     {"regularizer": "tv"}, {"device": "gpu"}, {"directions": 1}],
+    [{"lam": float("nan")}, {"lam": "1"}, {"oversampling": 1.5}, {"oversampling": 0},
+     {"seed": None}, {"regularizer": "tv"}, {"device": "gpu"}, {"directions": 1}],
 )  # fmt: skip
 def test_bad_values_are_refused_by_name(values):
     with pytest.raises(ValueError, match=next(iter(values))):

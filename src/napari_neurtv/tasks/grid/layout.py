@@ -49,7 +49,7 @@ class Layout:
         return (*self.stack_axes, *channel, *self.spatial_axes)
 
     def resized(self, shape: tuple[int, ...]) -> Layout:
-        """These axes with another shape. A volume one pixel thick is an image, and solved as one."""
+        """These axes with another shape. A volume one pixel thick is solved as an image."""
         flat = [i for i, axis in enumerate(self.spatial_axes) if shape[axis] == 1]
         if len(self.spacing) < 3 or not flat:
             return replace(self, shape=shape)
