@@ -26,6 +26,7 @@ from napari_neurtv.widgets.results import Result, is_restorable
 LOSS, PSNR, SSIM = "Loss terms", "PSNR", "SSIM"
 _RESIDUAL = "residual"
 _REST_PER_SCORING_TIME = 6
+_PLOT_GAP = 0.5  # seconds; painting the axes holds the interpreter, and so the solver
 _MOST_PLOTTED_STEPS = 1000
 
 
@@ -35,7 +36,7 @@ class QualityTab(Form):
         self._bench, self._scoring, self._subtracting = bench, dock.chore(), dock.chore()
         self._scores: list[tuple[int, metrics.Score]] = []
         self._scored: object = None
-        self._next_scoring = 0.0
+        self._next_scoring = self._next_plot = 0.0
         self.plot = Plot(bench.viewer)
         self.curve = ComboBox(choices=[LOSS, PSNR, SSIM], tooltip="What the plot shows.")
         self.reference = LayerChoice(bench.viewer, _can_be_reference, ("None",))
@@ -80,7 +81,9 @@ class QualityTab(Form):
     def _on_result(self) -> None:
         self._score()
         self._subtract()
-        if self.isVisible():
+        result, now = self._bench.result, time.perf_counter()
+        if self.isVisible() and (result is None or result.is_settled or now >= self._next_plot):
+            self._next_plot = now + _PLOT_GAP
             self._draw()
 
     def _draw(self) -> None:
