@@ -5,7 +5,9 @@ the stalls of a viewer that only swaps a layer's data are measured too.
 """
 
 import argparse
+import ctypes
 import gc
+import platform
 import statistics
 import sys
 import threading
@@ -102,9 +104,11 @@ class Bench:
         return wait(self.is_resting)
 
     def census(self):
-        """What could leak. Resident memory also moves with the allocator's own caches."""
+        """What could leak, once glibc has handed back the free memory that it keeps."""
         rest(0.3)
         gc.collect()
+        if platform.libc_ver()[0] == "glibc":
+            ctypes.CDLL(None).malloc_trim(0)
         process = psutil.Process()
         return {
             "Busy workers": QThreadPool.globalInstance().activeThreadCount(),

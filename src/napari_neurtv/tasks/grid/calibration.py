@@ -132,7 +132,7 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
         missing_share=missing_share,
         stuck_values=stuck,
         has_alpha=has_alpha,
-        observed=known.any((0, 2, 3)),
+        observed=np.asarray(known.any((0, 2, 3))),
     )
 
 
@@ -211,7 +211,7 @@ def _slope_covariance(planes: Array) -> Array:
     smooth = ndimage.gaussian_filter(planes, 1.5, axes=(2, 3), truncate=2.5).swapaxes(0, 1)
     steps: list[Array] = [np.diff(smooth, axis=axis).reshape(len(smooth), -1) for axis in (2, 3)]
     count = max(sum(part.shape[1] for part in steps), 1)
-    return np.asarray(sum(part @ part.T for part in steps), float) / count
+    return np.asarray(sum(part @ part.T for part in steps) / count, float)
 
 
 def _clean_cube(

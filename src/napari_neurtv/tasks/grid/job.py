@@ -16,16 +16,15 @@ from napari_neurtv.core.grid_terms import Observed
 from napari_neurtv.tasks import devices
 from napari_neurtv.tasks.defaults import fill, with_defaults
 from napari_neurtv.tasks.grid import calibration as calibrating
-from napari_neurtv.tasks.grid import report, starts
+from napari_neurtv.tasks.grid import starts
 from napari_neurtv.tasks.grid.backbones import is_linear
 from napari_neurtv.tasks.grid.batch import Batch, relative_noise, solve_batch
 from napari_neurtv.tasks.grid.calibration import Calibration
-from napari_neurtv.tasks.grid.defects import blank_pixels
 from napari_neurtv.tasks.grid.fitted import GridFit
-from napari_neurtv.tasks.grid.layout import is_marker, layout_of, read
-from napari_neurtv.tasks.grid.penalties import is_space_variant
+from napari_neurtv.tasks.grid.layout import layout_of, read
 from napari_neurtv.tasks.grid.plan import make_plan, only_fills
 from napari_neurtv.tasks.grid.prepared import Prepared, prepare
+from napari_neurtv.tasks.grid.report import Reporter
 from napari_neurtv.tasks.grid.spectrum import band_gaps, spectral_slopes
 from napari_neurtv.tasks.grid.tiling import Cuts, Tile, Tiling
 from napari_neurtv.tasks.problems import GridProblem
@@ -37,6 +36,7 @@ _CPU_BATCH_VALUES = 2**17
 _GPU_BATCH_VALUES = 2**23
 # This much is solved side by side, so that a picture of usual size clears up all at once.
 _WAVE_VALUES = 2**21
+_STEPS_PER_TURN = 4
 _SMALLEST_TILE = 32
 
 
@@ -89,7 +89,11 @@ class GridJob:
 
     def snapshot(self) -> Restoration:
         with devices.leaving_a_core():
-            return self._restoration()
+            return self._reporter.restoration(self._current_fit(), self._history(), self._done)
+
+    @property
+    def _done(self) -> float:
+        return self._steps_done / (len(self._losses) * (self.settings.max_num_iter or 1))
 
     def _set_up(self, asked: Settings, previous: GridFit | None) -> None:
         """Nothing changes until all that can be refused has been accepted."""
@@ -141,9 +145,12 @@ class GridJob:
         fields = starts.starting_fields(empty, prepared, self._batch_size, previous, blur=blur)
         self._fit = replace(empty, fields=fields)
         self._waiting = deque(enumerate(tiles for tiles, _ in self._fit.batches()))
-        self._wave: deque[Iterator[None]] = deque()
+        self._wave: deque[Iterator[bool]] = deque()
         self._losses: list[list[Tensor]] = [[] for _ in fields]
         self._steps_done = 0
+        self._reporter = Reporter(
+            self._raw, self._known, self._problem.missing_value, prepared, self._plan
+        )
 
     def _work(self) -> Iterator[float]:
         while self._waiting or self._wave:
@@ -152,17 +159,18 @@ class GridJob:
                 for _ in range(min(max(room, 1), len(self._waiting))):
                     self._wave.append(self._solve(*self._waiting.popleft()))
             try:
-                next(self._wave[0])
-                self._wave.rotate(-1)
+                if next(self._wave[0]):
+                    self._wave.rotate(-1)
             except StopIteration:
                 self._wave.popleft()
             except RuntimeError as error:
                 if not devices.is_out_of_memory(error):
                     raise
                 self._use_less_memory(error)
-            yield self._steps_done / (len(self._losses) * (self.settings.max_num_iter or 1))
+            yield self._done
 
-    def _solve(self, index: int, tiles: list[Tile]) -> Iterator[None]:
+    def _solve(self, index: int, tiles: list[Tile]) -> Iterator[bool]:
+        """Yields whether its turn is over. A turn of several steps finds its data in the cache."""
         fields, losses = self._fit.fields, self._losses[index]
         fields[index] = fields[index].to(self.settings.device)
         for step in solve_batch(
@@ -171,7 +179,7 @@ class GridJob:
             if step is not None:
                 losses.append(torch.stack([step.data, step.penalty]))
                 self._steps_done += 1
-            yield None
+            yield step is not None and len(losses) % _STEPS_PER_TURN == 0
         fields[index] = fields[index].to("cpu")
 
     def _batch(self, field: Field, tiles: list[Tile]) -> Batch:
@@ -185,7 +193,7 @@ class GridJob:
             values=placed(tiling.cut(prepared.values, tiles)),
             basis=placed(prepared.basis),
             known=None if known is None or known.all() else placed(known),
-            outlier_threshold=self._impulse_threshold,
+            outlier_threshold=prepared.impulse_threshold,
         )
         slopes = None
         if settings.regularizer == "spatial-spectral":
@@ -193,11 +201,6 @@ class GridJob:
             slopes = placed(spectral_slopes(prepared.basis, prepared.gain, self._band_gaps, factor))
         noise = relative_noise(data, tiling.domain, self._calibration)
         return Batch(field, tiling.domain, data, noise, slopes)
-
-    @property
-    def _impulse_threshold(self) -> float | None:
-        level = max(self._calibration.band_noise_level, self._calibration.noise_level)
-        return (self.settings.gamma or 0) * level if self._cube else None
 
     def _use_less_memory(self, error: RuntimeError) -> None:
         """Start over with fewer tiles at a time, and then with smaller tiles."""
@@ -229,35 +232,3 @@ class GridJob:
                 totals[: len(losses), :2] += torch.stack(losses).cpu().numpy()
                 totals[: len(losses), 2] += len(tiles) * self._tile_values
         return {"data": totals[:, 0] / totals[:, 2], "penalty": totals[:, 1] / totals[:, 2]}
-
-    def _restoration(self) -> Restoration:
-        fit, layout, raw, known = self._current_fit(), self._layout, self._raw, self._known
-        shown = next(phase for phase in reversed(self._plan.phases) if phase.guide is None)
-        maps = report.weight_maps(fit, shown) if is_space_variant(self.settings) else {}
-        restored, sparse, marker = fit.render(), None, self._problem.missing_value
-        if only_fills(fit.task, self.settings):
-            np.copyto(restored, raw, where=known)
-        elif fit.task != "inpaint":
-            # No-data is outside the scene, and stays marked as such.
-            if marker is not None:
-                np.copyto(restored, raw, where=is_marker(raw, marker).all(1, keepdims=True))
-            if self._cube:
-                np.copyto(restored, raw, where=blank_pixels(raw) & known)
-        if not only_fills(fit.task, self.settings):
-            sparse = report.sparse_noise(
-                raw, known, restored, self._prepared, self._impulse_threshold
-            )
-        return Restoration(
-            restored=layout.from_slices(restored),
-            settings=self.settings,
-            field=fit,
-            history=self._history(),
-            sparse=None if sparse is None else layout.from_slices(sparse),
-            filled=layout.from_slices(~known),
-            noise_level=self._calibration.noise_level
-            * float(np.sqrt(np.mean(self._prepared.gain**2))),
-            alpha=maps.get("alpha"),
-            theta=maps.get("theta"),
-            a=maps.get("a"),
-            anisotropy=maps.get("anisotropy"),
-        )

@@ -28,6 +28,9 @@ class Prepared:
     offset: Array
     gain: Array
     spectra: Array  # gain · basis, with missing channels interpolated
+    blank: Array | None  # a cube's no-data pixels, which stay as they are
+    impulse_threshold: float | None  # for the solver's sparse term; cubes only
+    noise_level: float  # in the data's units
 
 
 def prepare(
@@ -49,17 +52,28 @@ def prepare(
             np.divide(source - offset[c], gain[c], out=target, where=mask, casting="same_kind")
     fill_gaps(values, known)
 
-    basis = calibration.basis
+    basis, blank, threshold = calibration.basis, None, None
     if gamma is not None and is_spectral(task, channels):
         known, basis = _clean_spectra(values, known, basis, calibration.band_noise_level, gamma)
+        blank = defects.blank_pixels(raw)
+        threshold = gamma * max(calibration.band_noise_level, calibration.noise_level)
     elif gamma is not None and raw.ndim > 3:
         hot = _hot_pixels(values, calibration.channel_noise, gamma)
         if hot.any():
             known = known & ~hot
             fill_gaps(values, known)
     values[:, ~calibration.observed] = 0
-    spectra = _spectra(basis, gain, calibration.observed)
-    return Prepared(values, None if known.all() else known, basis, offset, gain, spectra)
+    return Prepared(
+        values=values,
+        known=None if known.all() else known,
+        basis=basis,
+        offset=offset,
+        gain=gain,
+        spectra=_spectra(basis, gain, calibration.observed),
+        blank=blank,
+        impulse_threshold=threshold,
+        noise_level=calibration.noise_level * float(np.sqrt(np.mean(gain**2))),
+    )
 
 
 def _hot_pixels(values: Array, channel_noise: tuple[Noise, ...], gamma: float) -> Array:

@@ -1,4 +1,4 @@
-"""Building the arrays of a `Restoration` from a fitted grid."""
+"""Building a `Restoration` from a fitted grid."""
 
 from __future__ import annotations
 
@@ -12,12 +12,57 @@ from napari_neurtv.core.fields import Field
 from napari_neurtv.core.grid_terms import sparse_part
 from napari_neurtv.core.weights import angle_maps, doubled_direction
 from napari_neurtv.tasks.grid.fitted import GridFit
-from napari_neurtv.tasks.grid.penalties import weights_of
+from napari_neurtv.tasks.grid.layout import is_marker
+from napari_neurtv.tasks.grid.penalties import is_space_variant, weights_of
+from napari_neurtv.tasks.grid.plan import Plan, only_fills
 from napari_neurtv.tasks.grid.prepared import Prepared
 from napari_neurtv.tasks.grid.recipes import Phase
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.tasks.restoration import Array, Restoration
 
 _SHOWN_RADIUS = 2.0
+# The maps cost more than the rest of a snapshot, so they are redrawn this share of a pass apart.
+_MAP_INTERVAL = 0.25
+
+
+class Reporter:
+    """Makes the snapshots of one pass. `raw` and `known` are (slices, channels, *spatial)."""
+
+    def __init__(
+        self, raw: Array, known: Array, marker: float | None, prepared: Prepared, plan: Plan
+    ) -> None:
+        self._raw, self._known, self._marker = raw, known, marker
+        self._prepared, self._plan = prepared, plan
+        self._maps: dict[str, Array] = {}
+        self._maps_due = 0.0
+
+    def restoration(self, fit: GridFit, history: dict[str, Array], done: float) -> Restoration:
+        layout, raw, known, prepared = fit.layout, self._raw, self._known, self._prepared
+        if is_space_variant(fit.settings) and done >= self._maps_due:
+            shown = next(phase for phase in reversed(self._plan.phases) if phase.guide is None)
+            self._maps, self._maps_due = weight_maps(fit, shown), min(done + _MAP_INTERVAL, 1)
+        restored, sparse = fit.render(), None
+        if only_fills(fit.task, fit.settings):
+            np.copyto(restored, raw, where=known)
+        else:
+            # No-data is outside the scene, and stays marked as such.
+            if self._marker is not None and fit.task != "inpaint":
+                np.copyto(restored, raw, where=is_marker(raw, self._marker).all(1, keepdims=True))
+            if prepared.blank is not None:
+                np.copyto(restored, raw, where=prepared.blank & known)
+            sparse = layout.from_slices(sparse_noise(raw, known, restored, prepared))
+        return Restoration(
+            restored=layout.from_slices(restored),
+            settings=fit.settings,
+            field=fit,
+            history=history,
+            sparse=sparse,
+            filled=layout.from_slices(~known),
+            noise_level=prepared.noise_level,
+            alpha=self._maps.get("alpha"),
+            theta=self._maps.get("theta"),
+            a=self._maps.get("a"),
+            anisotropy=self._maps.get("anisotropy"),
+        )
 
 
 def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
@@ -43,11 +88,11 @@ def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
     return {name: fit.layout.map_from_slices(array) for name, array in maps.items()}
 
 
-def sparse_noise(
-    raw: Array, known: Array, restored: Array, prepared: Prepared, threshold: float | None
-) -> Array:
-    """Defects, stripes and, given the solver's threshold, impulses; in the data's units."""
-    sparse = np.zeros(restored.shape, restored.dtype)
+def sparse_noise(raw: Array, known: Array, restored: Array, prepared: Prepared) -> Array:
+    """Defects, and a cube's stripes and impulses, in the data's units."""
+    sparse, threshold = np.zeros(restored.shape, restored.dtype), prepared.impulse_threshold
+    if prepared.known is None and threshold is None:
+        return sparse
     for c in np.flatnonzero(prepared.gain):
         gain, offset = prepared.gain[c], prepared.offset[c]
         trusted = known[:, c] if prepared.known is None else prepared.known[:, c]

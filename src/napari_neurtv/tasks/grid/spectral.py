@@ -115,7 +115,7 @@ def with_rare_spectra(spectra: Array, basis: Array, gamma: float) -> Array:
     for part in np.array_split(spectra, max(1, spectra.size // 2**21), axis=1):
         residual = np.clip(part - basis @ (basis.T @ part), -3, 3)
         scores.append([(residual**2).sum(0), (residual[1:] * residual[:-1]).sum(0)])
-        outliers += np.count_nonzero(np.abs(residual) == 3)
+        outliers += int(np.count_nonzero(np.abs(residual) == 3))
     score = np.concatenate(scores, axis=1)
     score -= np.median(score, axis=1, keepdims=True)
     surprise = (score / np.maximum(robust_spread(score, 1), np.sqrt(bands))[:, None]).max(0)

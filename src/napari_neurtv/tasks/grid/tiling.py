@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import product
 
 import numpy as np
@@ -23,7 +23,7 @@ class Cuts:
 
     @classmethod
     def of(cls, length: int, largest: int) -> Cuts:
-        overlap = min(16, max(4, largest // 6))
+        overlap = min(12, max(4, largest // 6))
         count = max(1, math.ceil((length - overlap) / (largest - overlap)))
         size = math.ceil((length + (count - 1) * overlap) / count)
         starts = (i * (length - size) // max(count - 1, 1) for i in range(count))
@@ -40,6 +40,13 @@ class Cuts:
         return np.asarray(
             np.sin(np.pi / 2 * np.clip((positions - first) / (last - first), 0, 1)) ** 2
         )
+
+
+@lru_cache(maxsize=512)
+def _shares(cuts: Cuts, tile: int, factor: int) -> Array:
+    """A tile's weights at its own pixels, subdivided `factor` times."""
+    inside = (np.arange(factor * cuts.size) + 0.5) / factor - 0.5
+    return cuts.weight(tile, cuts.starts[tile] + inside).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -79,10 +86,8 @@ class Tiling:
 
     def blend_into(self, canvas: Array, tiles: list[Tile], parts: Array, factor: int = 1) -> None:
         for tile, part in zip(tiles, parts, strict=True):
-            shares = []
-            for cuts, index in zip(self.cuts, tile.position, strict=True):
-                inside = (np.arange(factor * cuts.size) + 0.5) / factor - 0.5
-                shares.append(cuts.weight(index, cuts.starts[index] + inside).astype(part.dtype))
+            pairs = zip(self.cuts, tile.position, strict=True)
+            shares = (_shares(cuts, index, factor) for cuts, index in pairs)
             canvas[self.window(tile, factor)] += part * reduce(np.multiply.outer, shares)
 
     def canvas(self, channels: int, factor: int = 1) -> Array:
