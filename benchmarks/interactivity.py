@@ -85,14 +85,23 @@ class Bench:
         rate = (len(times) - 1) / (times[-1] - times[0])
         return first, rate, times[-1] - started, stalls.longest_ms
 
-    def solve_unstreamed(self):
-        """The seconds for the same job on a thread, in the same viewer, with nothing shown."""
+    def solve_unstreamed(self, swaps_per_second=0):
+        """The seconds for the same job on a thread, with nothing of it shown.
+
+        Meanwhile a bare timer may swap a layer's data, which is the least that streaming costs.
+        """
         from napari_neurtv.tasks.jobs import finish
 
         source, settings = self.dock.source.read(), self.dock.settings.settings()
         thread = threading.Thread(target=lambda: finish(source.begin(settings)))
+        layer, timer = self.dock.bench.outputs.restored, QTimer()
+        timer.timeout.connect(lambda: setattr(layer, "data", layer.data.copy()))
+        if swaps_per_second:
+            timer.start(round(1000 / swaps_per_second))
         thread.start()
-        return wait(lambda: not thread.is_alive())
+        seconds = wait(lambda: not thread.is_alive())
+        timer.stop()
+        return seconds
 
     def steer(self, lam):
         self.dock.settings.set("lam", lam)
@@ -154,14 +163,18 @@ def measure_streaming(bench, repeats):
     first, _, _, stall = bench.solve()
     row("First frame of the first run, s", first, "≤ 1")
     row("Longest stall of the first run, which adds three layers, ms", stall, digits=0)
-    runs = [(*bench.solve(), bench.solve_unstreamed()) for _ in range(repeats)]
-    first, rate, streamed, stall, plain = np.transpose(runs)
+    runs = [
+        (*bench.solve(), bench.solve_unstreamed(), bench.solve_unstreamed(swaps_per_second=4))
+        for _ in range(repeats)
+    ]
+    first, rate, streamed, stall, plain, swapping = np.transpose(runs)
     row("First frame of later runs, s", first, "≤ 1")
     row("Frames a second", rate, "≥ 4", 1)
     row("Longest stall of later runs, ms", stall, "≤ 100 over napari's own", 0)
     row("Solve with streaming, s", streamed)
     row("Solve without streaming, s", plain)
     row("Streaming adds, %", 100 * (streamed / plain - 1), "≤ 30", 0)
+    row("napari alone: 4 swaps of a layer a second add, %", 100 * (swapping / plain - 1), digits=0)
 
 
 def measure_controls(bench, repeats):

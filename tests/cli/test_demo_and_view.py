@@ -54,6 +54,7 @@ def test_a_platform_that_qt_cannot_start_is_found_without_a_crash(monkeypatch):
 def test_the_demo_opens_the_sample_and_the_dock(command, viewer):
     command("demo", steps=0).succeeded()
     assert viewer.layers[-1].rgb
+    assert viewer.canvas.grid.enabled
     assert any("Restore" in name for name in viewer.window.dock_widgets)
 
 

@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if len(records) == len(inputs) else 1
 
 
-def launch(fill: Callable[[Any], object]) -> None:
+def launch(fill: Callable[[Any], object], *, side_by_side: bool = False) -> None:
     """Show a viewer with the layers that `fill` adds, until it is closed."""
     # On Windows, torch can fail to load once Qt has.
     import_module("torch")
@@ -43,6 +43,7 @@ def launch(fill: Callable[[Any], object]) -> None:
 
     viewer = napari.Viewer(title="napari: NeurTV")
     fill(viewer)
-    viewer.window.add_plugin_dock_widget(console.PROGRAM, "Restore")
+    _, dock = viewer.window.add_plugin_dock_widget(console.PROGRAM, "Restore")
+    dock.comparison.beside.native.setChecked(side_by_side)
     viewer.reset_view()
     napari.run()

@@ -98,7 +98,8 @@ class LayerSet:
             if not placement.matches(self._placements[key]):
                 for name in ("rotate", "shear", "scale", "translate", "affine", "units"):
                     setattr(layer, name, getattr(placement, name))
-            if kind is not Points or not np.array_equal(data, layer.data):
+            # Maps are often the very array of the last frame.
+            if not (np.array_equal(data, layer.data) if kind is Points else data is layer.data):
                 layer.data = data
         self._placements[key] = placement
         return layer

@@ -19,7 +19,7 @@ from napari_neurtv.tasks.settings import Settings
 from napari_neurtv.widgets.background import explain
 
 _SHORTEST_FRAME_GAP = 0.1
-_FLUENT_FRAME_GAP = 0.22
+_FLUENT_FRAME_GAP = 0.21
 _PROGRESS_GAP = 0.3  # each update repaints the window, so between frames they are rare
 
 
