@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 SMALLEST_SIDE = 20
-_GROUP = 32
 _SEARCH = 21
 _MATCHED_CHANNELS = 3
 
@@ -43,7 +42,7 @@ def _references(places: int, stride: int) -> list[tuple[int, int]]:
     return [(at, max(min(at - _SEARCH // 2, places - _SEARCH), 0)) for at in chosen]
 
 
-def find_groups(pilot: Tensor, side: int, stride: int) -> Tensor:
+def find_groups(pilot: Tensor, side: int, stride: int, members: int) -> Tensor:
     """(groups, members): the patches nearest each reference patch of (channels, rows, columns).
 
     Patches are numbered by their corner, row by row, and each reference comes first.
@@ -64,7 +63,7 @@ def find_groups(pilot: Tensor, side: int, stride: int) -> Tensor:
         distance.scatter_(1, columns[:, None] + (row - top) * across, -math.inf)
         distances.append(distance.gather(1, window))
         candidates.append(window + top * across)
-    nearest = torch.cat(distances).topk(_GROUP, largest=False).indices
+    nearest = torch.cat(distances).topk(members, largest=False).indices
     return torch.cat(candidates).gather(1, nearest)
 
 
@@ -79,7 +78,7 @@ def rebuild(pilot: Tensor, noisy: Tensor, variance: Tensor, groups: Tensor, side
 
     def grouped(image: Tensor) -> Tensor:
         table = _patches(image, side).reshape(-1, size)
-        return table.index_select(0, members).view(-1, _GROUP, size)
+        return table.index_select(0, members).view(*groups.shape, size)
 
     centres = variance[side // 2 :, side // 2 :][:down, :across].flatten()
     clean = grouped(pilot)
@@ -93,7 +92,7 @@ def rebuild(pilot: Tensor, noisy: Tensor, variance: Tensor, groups: Tensor, side
     mixing.diagonal(dim1=1, dim2=2).add_(1)
 
     # A patch counts in inverse proportion to the noise that it lets through.
-    trust = 1 / (torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_() + 0.08 / _GROUP)
+    trust = 1 / (torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_() + 0.0025)
     rebuilt = torch.baddbmm(level * trust, mixing.mul_(trust), grouped(noisy).sub_(level))
     totals = pilot.new_zeros(down * across, size).index_add_(0, members, rebuilt.view(-1, size))
     counts = pilot.new_zeros(down * across).index_add_(0, members, trust.flatten())

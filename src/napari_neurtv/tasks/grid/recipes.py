@@ -56,9 +56,22 @@ class Guide:
 
     patch: int
     stride: int
+    members: int
     variance: float
     freshness: float  # share of the pilot's residual in the patches that are combined
     pull: float
+
+
+# From large patches to small. One channel holds less evidence and costs less, so it gets more.
+_GUIDES_FOR_ONE = (
+    Guide(patch=12, stride=8, members=32, variance=0.3, freshness=0.55, pull=34),
+    Guide(patch=8, stride=6, members=32, variance=0.4, freshness=0.75, pull=34),
+    Guide(patch=6, stride=5, members=32, variance=0.84, freshness=1.03, pull=37),
+)
+_GUIDES_FOR_MANY = (
+    Guide(patch=10, stride=7, members=24, variance=0.47, freshness=0.59, pull=34),
+    Guide(patch=6, stride=5, members=24, variance=0.84, freshness=1.03, pull=37),
+)
 
 
 @dataclass(frozen=True)
@@ -107,12 +120,10 @@ def denoising_phases(settings: Settings, lam: float, kappa: float, components: i
         return [replace(local, steps=40)]
     if not settings.non_local:
         return [local]
+    pilot = replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0)
     guided = replace(local, steps=4, kappa=0.3 * kappa, rule=_GUIDED)
-    return [
-        replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0),
-        replace(guided, lam=1.67 * lam, guide=Guide(10, 7, 0.47, 0.59, 34.0)),
-        replace(guided, lam=1.2 * lam, guide=Guide(6, 5, 0.84, 1.03, 37.0)),
-    ]
+    guides = _GUIDES_FOR_ONE if components == 1 else _GUIDES_FOR_MANY
+    return [pilot, *(replace(guided, guide=each) for each in guides)]
 
 
 def adapted(phases: list[Phase], settings: Settings) -> list[Phase]:
