@@ -85,7 +85,7 @@ def test_groups_are_the_nearest_patches_in_the_search_window(side):
     image = normal(2, 36, 41)
     table = similar_patches.descriptors(image, side)
     down, across, _ = table.shape
-    for group in similar_patches.find_groups(image, side, 5, 32):
+    for group in similar_patches.find_groups(image, side, 5, 32, 21):
         row, column = divmod(group[0].item(), across)
         top, left = max(min(row - 10, down - 21), 0), max(min(column - 10, across - 21), 0)
         window = slice(top, top + 21), slice(left, left + 21)
@@ -103,6 +103,6 @@ def test_batched_inverse_matches_lapack():
 def test_rebuilding_keeps_a_repeating_pattern_and_drops_its_noise():
     pattern = normal(4, 4).repeat(10, 10)
     noisy = pattern + 0.5 * normal(40, 40, seed=1)
-    groups = similar_patches.find_groups(pattern[None], 8, 5, 32)
+    groups = similar_patches.find_groups(pattern[None], 8, 5, 32, 21)
     rebuilt = similar_patches.rebuild(pattern, noisy, torch.full_like(noisy, 0.25), groups, 8)
     assert (rebuilt - pattern).std() < 0.2

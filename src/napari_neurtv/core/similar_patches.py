@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 SMALLEST_SIDE = 20
-_SEARCH = 21
 _MATCHED_CHANNELS = 3
 
 
@@ -35,28 +34,29 @@ def descriptors(pilot: Tensor, side: int) -> Tensor:
     return torch.cat([part.flatten(2) for part in parts], 2)
 
 
-def _references(places: int, stride: int) -> list[tuple[int, int]]:
+def _references(places: int, stride: int, search: int) -> list[tuple[int, int]]:
     """Evenly spread places along an axis, each with the start of its search window."""
     count = math.ceil((places - 1) / stride)
     chosen = (i * (places - 1) // count for i in range(count + 1))
-    return [(at, max(min(at - _SEARCH // 2, places - _SEARCH), 0)) for at in chosen]
+    return [(at, max(min(at - search // 2, places - search), 0)) for at in chosen]
 
 
-def find_groups(pilot: Tensor, side: int, stride: int, members: int) -> Tensor:
+def find_groups(pilot: Tensor, side: int, stride: int, members: int, search: int) -> Tensor:
     """(groups, members): the patches nearest each reference patch of (channels, rows, columns).
 
-    Patches are numbered by their corner, row by row, and each reference comes first.
+    They come from a window of `search` places a side. Patches are numbered by their corner, row
+    by row, and each reference comes first.
     """
     table = descriptors(pilot, side)
     down, across, _ = table.shape
-    high, wide = min(_SEARCH, down), min(_SEARCH, across)
+    high, wide = min(search, down), min(search, across)
     # |a − b|² ranks as |b|² − 2 a·b, which is one matrix product for a row of references.
     lengths = torch.linalg.vector_norm(table, dim=2).square_()
-    columns, lefts = torch.tensor(_references(across, stride)).to(pilot.device).T
+    columns, lefts = torch.tensor(_references(across, stride, search)).to(pilot.device).T
     window = torch.arange(high, device=pilot.device)[:, None] * across
     window = (window + torch.arange(wide, device=pilot.device)).flatten() + lefts[:, None]
     distances, candidates = [], []
-    for row, top in _references(down, stride):
+    for row, top in _references(down, stride, search):
         band = slice(top, top + high)
         references, others = table[row].index_select(0, columns), table[band].flatten(0, 1)
         distance = torch.addmm(lengths[band].flatten(), references, others.T, alpha=-2)

@@ -98,6 +98,7 @@ def applies(name: str, task: Task, settings: Settings) -> bool:
     regularizer = settings.regularizer or regularizers_for(task)[0]
     adaptive = regularizer in ("space-variant", "spatial-spectral")
     tensor = settings.backbone == "tensor"
+    denoises = task != "inpaint" or bool(settings.denoise_known)
     smooth_network = settings.backbone != "fourier"
     return {
         "lam": regularizer != "none",
@@ -107,9 +108,9 @@ def applies(name: str, task: Task, settings: Settings) -> bool:
         "theta": regularizer == "directional",
         "directions": adaptive,
         "alpha_rule": adaptive and smooth_network,
-        "non_local": adaptive and task in ("denoise", "denoise_hsi"),
+        "non_local": adaptive and tensor and task in GRID_TASKS and denoises,
         "spatial_weight": regularizer == "spatial-spectral",
-        "gamma": task in ("denoise", "denoise_hsi"),
+        "gamma": task in GRID_TASKS and denoises,
         "rank": task in ("denoise_hsi", "restore_expression"),
         "denoise_known": task == "inpaint" or task in POINT_TASKS,
         "zeros": task == "restore_expression",

@@ -125,7 +125,9 @@ def _guide(batch: Batch, guide: Guide, unit: float) -> Generator[None, None, Ten
     for planes in zip(
         *(each.movedim(1, -3).flatten(0, -4) for each in (pilot, noisy, variance)), strict=True
     ):
-        groups = similar_patches.find_groups(planes[0], guide.patch, guide.stride, guide.members)
+        groups = similar_patches.find_groups(
+            planes[0], guide.patch, guide.stride, guide.members, guide.search
+        )
         for channel in zip(*planes, strict=True):
             result.append(
                 similar_patches.rebuild(channel[0], channel[1], channel[2], groups, guide.patch)

@@ -57,6 +57,7 @@ class Guide:
     patch: int
     stride: int
     members: int
+    search: int
     variance: float
     freshness: float  # share of the pilot's residual in the patches that are combined
     pull: float
@@ -64,13 +65,13 @@ class Guide:
 
 # From large patches to small. One channel holds less evidence and costs less, so it gets more.
 _GUIDES_FOR_ONE = (
-    Guide(patch=12, stride=8, members=32, variance=0.3, freshness=0.55, pull=34),
-    Guide(patch=8, stride=6, members=32, variance=0.4, freshness=0.75, pull=34),
-    Guide(patch=6, stride=5, members=32, variance=0.84, freshness=1.03, pull=37),
+    Guide(patch=12, stride=8, members=32, search=33, variance=0.3, freshness=0.55, pull=34),
+    Guide(patch=8, stride=6, members=32, search=33, variance=0.4, freshness=0.75, pull=34),
+    Guide(patch=6, stride=5, members=32, search=33, variance=0.84, freshness=1.03, pull=37),
 )
 _GUIDES_FOR_MANY = (
-    Guide(patch=10, stride=7, members=24, variance=0.47, freshness=0.59, pull=34),
-    Guide(patch=6, stride=5, members=24, variance=0.84, freshness=1.03, pull=37),
+    Guide(patch=10, stride=7, members=24, search=21, variance=0.47, freshness=0.59, pull=34),
+    Guide(patch=6, stride=5, members=24, search=21, variance=0.84, freshness=1.03, pull=37),
 )
 
 
