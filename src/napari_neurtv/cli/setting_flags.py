@@ -23,7 +23,7 @@ def add_setting_flags(command: argparse.ArgumentParser, task: Task) -> None:
     group.add_argument(
         "--settings", type=Path, metavar="FILE", help="a file saved by the dock. Flags override it."
     )
-    variants = [Settings(regularizer=name) for name in regularizers_for(task)]
+    variants = [Settings(regularizer=name, denoise_known=True) for name in regularizers_for(task)]
     for name, spec in SPECS.items():
         if not any(applies(name, task, variant) for variant in variants):
             continue

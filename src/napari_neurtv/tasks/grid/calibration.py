@@ -233,7 +233,7 @@ def _clean_cube(
         # Until they are out, stripes must not enter the subspace and pass for signal.
         for axis in (-2, -1) if min(scene.shape[2:]) >= 16 and not last else ():
             scene -= scene.mean(axis, keepdims=True)
-        basis = spectral.subspace(scene.swapaxes(0, 1), rank)
+        basis = spectral.subspace(scene.swapaxes(0, 1), rank if last else None)
         if last:
             break
         white = np.where(mask, cube, cleaned) / gains
