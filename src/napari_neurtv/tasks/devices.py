@@ -49,7 +49,7 @@ def leaving_a_core() -> Iterator[None]:
 
 
 def sharing_cores(work: Iterator[float]) -> Iterator[float]:
-    """`work`, with each piece done under `leaving_a_core`."""
+    """`work`, with each piece done under `leaving_a_core`. Stopping early leaves `work` open."""
     while True:
         with leaving_a_core():
             done = next(work, None)

@@ -135,7 +135,9 @@ def test_the_loop_stays_on_its_device_in_float32(cube, rng, monkeypatch, task, s
         return field if device == "cpu" else to_device(field, device)
 
     monkeypatch.setattr(torch.Tensor, "to", meta_for_cuda)
+    # A finished batch hands back its weights and losses, which is the one sync there is.
     monkeypatch.setattr(Field, "to", stay)
+    monkeypatch.setattr(grid_job.History, "settle", lambda *_: None)
     data = rng.poisson(50 * cube[:24, :24, : 10 if task == "denoise_hsi" else 2]).astype(float)
     data[3, 4, 1] = np.nan
     job = jobs.start(GridProblem(task, data, channel_axis=-1), replace(settings, max_num_iter=5))

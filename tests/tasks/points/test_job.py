@@ -177,3 +177,19 @@ def test_the_loop_stays_on_its_device_in_float32(task, settings, problem, monkey
     settings = replace(settings, lam=0.1, rank=2, max_num_iter=2)
     assert list(jobs.start(replace(problem, task=task), settings).steps())[-1] == 1
     assert {(weight.device.type, weight.dtype) for weight in finished} == {("meta", torch.float32)}
+
+
+def test_out_of_memory_retries_with_smaller_batches(problem, monkeypatch):
+    settings = Settings(lam=0.01)
+    expected, unlimited, room = solve(problem, settings).restored, fitting.solve, [3]
+
+    def limited(network, *arguments):
+        if len(network.weights["core"]) > room[0]:
+            raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+        return unlimited(network, *arguments)
+
+    monkeypatch.setattr(fitting, "solve", limited)
+    np.testing.assert_allclose(solve(problem, settings).restored, expected, atol=1e-3)
+    room[0] = 0
+    with pytest.raises(torch.cuda.OutOfMemoryError):
+        solve(problem, settings)

@@ -21,6 +21,7 @@ from napari_neurtv.tasks.grid.backbones import is_linear
 from napari_neurtv.tasks.grid.batch import Batch, relative_noise, solve_batch
 from napari_neurtv.tasks.grid.calibration import Calibration
 from napari_neurtv.tasks.grid.fitted import GridFit
+from napari_neurtv.tasks.grid.history import History
 from napari_neurtv.tasks.grid.layout import layout_of, read
 from napari_neurtv.tasks.grid.plan import make_plan, only_fills
 from napari_neurtv.tasks.grid.prepared import Prepared, prepare
@@ -89,11 +90,15 @@ class GridJob:
 
     def snapshot(self) -> Restoration:
         with devices.leaving_a_core():
-            return self._reporter.restoration(self._current_fit(), self._history(), self._done)
+            return self._reporter.restoration(
+                self._current_fit(), self._history.per_value(), self._done
+            )
 
     @property
     def _done(self) -> float:
-        return self._steps_done / (len(self._losses) * (self.settings.max_num_iter or 1))
+        return self._history.steps_done / (
+            len(self._fit.fields) * (self.settings.max_num_iter or 1)
+        )
 
     def _set_up(self, asked: Settings, previous: GridFit | None) -> None:
         """Nothing changes until all that can be refused has been accepted."""
@@ -146,8 +151,7 @@ class GridJob:
         self._fit = replace(empty, fields=fields)
         self._waiting = deque(enumerate(tiles for tiles, _ in self._fit.batches()))
         self._wave: deque[Iterator[bool]] = deque()
-        self._losses: list[list[Tensor]] = [[] for _ in fields]
-        self._steps_done = 0
+        self._history = History()
         self._reporter = Reporter(
             self._raw, self._known, self._problem.missing_value, prepared, self._plan
         )
@@ -171,16 +175,16 @@ class GridJob:
 
     def _solve(self, index: int, tiles: list[Tile]) -> Iterator[bool]:
         """Yields whether its turn is over. A turn of several steps finds its data in the cache."""
-        fields, losses = self._fit.fields, self._losses[index]
+        fields, number = self._fit.fields, 0
         fields[index] = fields[index].to(self.settings.device)
-        for step in solve_batch(
-            self._batch(fields[index], tiles), self._plan.phases, self.settings
-        ):
+        batch = self._batch(fields[index], tiles)
+        for step in solve_batch(batch, self._plan.phases, self.settings):
             if step is not None:
-                losses.append(torch.stack([step.data, step.penalty]))
-                self._steps_done += 1
-            yield step is not None and len(losses) % _STEPS_PER_TURN == 0
+                self._history.add(index, number, len(tiles) * self._tile_values, step)
+                number += 1
+            yield step is not None and number % _STEPS_PER_TURN == 0
         fields[index] = fields[index].to("cpu")
+        self._history.settle(index)
 
     def _batch(self, field: Field, tiles: list[Tile]) -> Batch:
         prepared, settings, tiling = self._prepared, self.settings, self._fit.tiling
@@ -223,12 +227,3 @@ class GridJob:
 
     def _current_fit(self) -> GridFit:
         return replace(self._fit, fields=[field.to("cpu") for field in self._fit.fields])
-
-    def _history(self) -> dict[str, Array]:
-        """Per value, over the batches that have reached each step."""
-        totals = np.zeros((max(map(len, self._losses)), 3))
-        for losses, (tiles, _) in zip(self._losses, self._fit.batches(), strict=True):
-            if losses:
-                totals[: len(losses), :2] += torch.stack(losses).cpu().numpy()
-                totals[: len(losses), 2] += len(tiles) * self._tile_values
-        return {"data": totals[:, 0] / totals[:, 2], "penalty": totals[:, 1] / totals[:, 2]}

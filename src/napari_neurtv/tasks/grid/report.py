@@ -69,23 +69,20 @@ def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
     """α, θ, a and the anisotropy that the fit gives under the phase's rule."""
     # Directions are shown averaged more widely than the solver needs, which steadies them.
     domain, rule = fit.tiling.domain, replace(phase.rule, direction_radius=_SHOWN_RADIUS)
-    oriented = len(domain.axes) > 1
+    names = ("alpha", "theta", "a", "anisotropy") if len(domain.axes) > 1 else ("alpha",)
 
     def draw(field: Field) -> Tensor:
         weights = weights_of(field, domain, rule, phase.unit)
-        return torch.cat(
-            [weights.alpha, *(doubled_direction(weights, rule) if oriented else ())], 1
-        )
+        if len(names) == 1:
+            return weights.alpha
+        # The last map is a place holder, so that the angles can be made in place.
+        return torch.cat([weights.alpha, *doubled_direction(weights, rule), weights.alpha], 1)
 
-    canvas = fit.blended(3 if oriented else 1, draw)
-    maps = {"alpha": canvas[:, :1].copy()}
-    if oriented:
-        doubled = torch.from_numpy(canvas)
-        parts = angle_maps(doubled[:, 1:2], doubled[:, 2:], rule)
-        maps |= {
-            k: part.numpy() for k, part in zip(("theta", "a", "anisotropy"), parts, strict=True)
-        }
-    return {name: fit.layout.map_from_slices(array) for name, array in maps.items()}
+    canvas = fit.blended(len(names), draw)
+    if len(names) > 1:
+        for part in torch.split(torch.from_numpy(canvas).flatten(2), 2**18, dim=2):
+            part[:, 1:] = torch.stack(angle_maps(part[:, 1], part[:, 2], rule), 1)
+    return {name: fit.layout.map_from_slices(canvas[:, i : i + 1]) for i, name in enumerate(names)}
 
 
 def sparse_noise(raw: Array, known: Array, restored: Array, prepared: Prepared) -> Array:

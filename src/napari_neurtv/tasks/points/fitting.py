@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,7 @@ from scipy.spatial import KDTree
 from napari_neurtv.core.fields import Field, Weights
 from napari_neurtv.core.points_terms import Decayed
 from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, Term, solve
+from napari_neurtv.tasks.devices import is_out_of_memory
 from napari_neurtv.tasks.points.blend import Blend
 from napari_neurtv.tasks.points.maps import WeightMaps
 from napari_neurtv.tasks.points.networks import Architecture, put_patches, take_patches
@@ -104,11 +106,19 @@ class Fitting:
         inverse = (
             None if waves is None else self.patches.penalty_inverse(waves, settings.kappa or 0)
         )
-        for some in self._batches():
-            for step in self._solve(some, settings, slope, inverse):
-                share = (step.number + 1) / steps
-                yield (some.start + share * (some.stop - some.start)) / len(self.patches)
-            self.collect()
+        waiting = deque(self._batches())
+        while waiting:
+            some = waiting.popleft()
+            try:
+                for step in self._solve(some, settings, slope, inverse):
+                    share = (step.number + 1) / steps
+                    yield (some.start + share * (some.stop - some.start)) / len(self.patches)
+                self.collect()
+            except RuntimeError as error:
+                middle = (some.start + some.stop) // 2
+                if not is_out_of_memory(error) or middle == some.start:
+                    raise
+                waiting.extendleft([slice(middle, some.stop), slice(some.start, middle)])
             self._batch = None
         self.started_at = settings.lam
 

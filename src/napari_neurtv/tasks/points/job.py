@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_neurtv.tasks.defaults import applies, fill
-from napari_neurtv.tasks.devices import resolve_device
+from napari_neurtv.tasks.devices import resolve_device, sharing_cores
 from napari_neurtv.tasks.points.blend import Blend
 from napari_neurtv.tasks.points.calibration import Calibration, calibrate
 from napari_neurtv.tasks.points.columns import ColumnModel
@@ -62,9 +62,7 @@ class PointJob:
         return fill(replace(self._settings, rank=rank), lam=0.0, kappa=0.0)
 
     def steps(self) -> Iterator[float]:
-        # Not `yield from`: a caller that stops early must not close the work itself.
-        while (share := next(self._work, None)) is not None:
-            yield share
+        return sharing_cores(self._work)
 
     def snapshot(self) -> Restoration:
         fitting, model, denoise = self._fitting, self._model, bool(self._settings.denoise_known)
