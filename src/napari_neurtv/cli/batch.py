@@ -67,7 +67,7 @@ class _Batch:
             large_data.require_not_needed(work, arguments)
         job = jobs.start(work.problem, self.settings)
         console.follow(job.steps(), path.name)
-        result = job.snapshot()
+        result = job.snapshot(maps=False)
         restored = work.record_with(result.restored)
         how_made = {"task": arguments.task, "settings": chosen_values(result.settings)}
         restored = replace(restored, source={**restored.source, "restoration": how_made})

@@ -104,7 +104,7 @@ class _Solver:
             inner.append(slice(start - first, stop - first))
         job = jobs.start_region(self.problem, self.settings, tuple(padded), self.calibration)
         yield from job.steps()
-        self.store.put(index, tuple(own), job.snapshot().restored[tuple(inner)])
+        self.store.put(index, tuple(own), job.snapshot(maps=False).restored[tuple(inner)])
 
 
 def _solve(solver: _Solver, index: int) -> None:

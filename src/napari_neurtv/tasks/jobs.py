@@ -26,8 +26,11 @@ class Job(Protocol):
         Calling it again carries on from there, or starts the next pass after `steer`.
         """
 
-    def snapshot(self) -> Restoration:
-        """The current estimate, in arrays that later steps do not touch. Valid at any time."""
+    def snapshot(self, *, maps: bool = True) -> Restoration:
+        """The current estimate, in arrays that later steps do not touch. Valid at any time.
+
+        Leaving out the weight maps saves most of its time and memory.
+        """
 
     def steer(self, settings: Settings) -> None:
         """Begin a new pass under other settings, from the current fit where its shape allows."""

@@ -52,11 +52,11 @@ class Sweep:
                 self._is_steered = True
             for share in self._job.steps():
                 yield (done + share) / len(self._ladder)
-            self._results.append(self._pick(self._job.snapshot().restored))
+            self._results.append(self._pick(self._job.snapshot(maps=False).restored))
             self._is_steered = False
 
-    def snapshot(self) -> Restoration:
-        return self._job.snapshot()
+    def snapshot(self, *, maps: bool = True) -> Restoration:
+        return self._job.snapshot(maps=maps)
 
     def steer(self, settings: Settings) -> None:
         raise ValueError("a sweep cannot be steered: stop it, or wait for it to end")

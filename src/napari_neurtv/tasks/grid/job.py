@@ -88,11 +88,10 @@ class GridJob:
     def steps(self) -> Iterator[float]:
         return devices.sharing_cores(self._work())
 
-    def snapshot(self) -> Restoration:
+    def snapshot(self, *, maps: bool = True) -> Restoration:
         with devices.leaving_a_core():
-            return self._reporter.restoration(
-                self._current_fit(), self._history.per_value(), self._done
-            )
+            fit, history = self._current_fit(), self._history.per_value()
+            return self._reporter.restoration(fit, history, self._done, maps=maps)
 
     @property
     def _done(self) -> float:

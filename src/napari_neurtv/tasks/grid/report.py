@@ -35,11 +35,14 @@ class Reporter:
         self._maps: dict[str, Array] = {}
         self._maps_due = 0.0
 
-    def restoration(self, fit: GridFit, history: dict[str, Array], done: float) -> Restoration:
+    def restoration(
+        self, fit: GridFit, history: dict[str, Array], done: float, *, maps: bool
+    ) -> Restoration:
         layout, raw, known, prepared = fit.layout, self._raw, self._known, self._prepared
-        if is_space_variant(fit.settings) and done >= self._maps_due:
+        if maps and is_space_variant(fit.settings) and done >= self._maps_due:
             shown = next(phase for phase in reversed(self._plan.phases) if phase.guide is None)
             self._maps, self._maps_due = weight_maps(fit, shown), min(done + _MAP_INTERVAL, 1)
+        shown_maps = self._maps if maps else {}
         restored, sparse = fit.render(), None
         if only_fills(fit.task, fit.settings):
             np.copyto(restored, raw, where=known)
@@ -58,10 +61,10 @@ class Reporter:
             sparse=sparse,
             filled=layout.from_slices(~known),
             noise_level=prepared.noise_level,
-            alpha=self._maps.get("alpha"),
-            theta=self._maps.get("theta"),
-            a=self._maps.get("a"),
-            anisotropy=self._maps.get("anisotropy"),
+            alpha=shown_maps.get("alpha"),
+            theta=shown_maps.get("theta"),
+            a=shown_maps.get("a"),
+            anisotropy=shown_maps.get("anisotropy"),
         )
 
 

@@ -64,24 +64,24 @@ class PointJob:
     def steps(self) -> Iterator[float]:
         return sharing_cores(self._work)
 
-    def snapshot(self) -> Restoration:
+    def snapshot(self, *, maps: bool = True) -> Restoration:
         fitting, model, denoise = self._fitting, self._model, bool(self._settings.denoise_known)
         fit = self._fit()
         restored = model.estimate(fitting.blend.values(), denoise=denoise)
         restored = restored.astype(self._table.dtype, copy=False)
         if not denoise:
             np.copyto(restored, self._table, where=~model.unknown)
-        maps = {} if fitting.maps is None else fitting.maps.arrays()
+        arrays = fitting.maps.arrays() if maps and fitting.maps is not None else {}
         return Restoration(
             restored=restored.reshape(self._shape),
             settings=fit.settings,
             field=fit,
             history={"data": fitting.losses[:, 0].copy(), "penalty": fitting.losses[:, 1].copy()},
-            alpha=maps.get("alpha"),
-            theta=maps.get("theta"),
-            a=maps.get("a"),
-            anisotropy=maps.get("anisotropy"),
-            normals=maps.get("normals"),
+            alpha=arrays.get("alpha"),
+            theta=arrays.get("theta"),
+            a=arrays.get("a"),
+            anisotropy=arrays.get("anisotropy"),
+            normals=arrays.get("normals"),
             filled=model.unknown.reshape(self._shape).copy(),
             noise_level=self._noise_level,
             held_out_score=self._score,
