@@ -131,6 +131,15 @@ def test_correlated_noise(rng, psnr):
     assert psnr(denoise(noisy).restored, clean) > psnr(noisy, clean) + 3
 
 
+@pytest.mark.parametrize("pattern", ["stripes", "rings"])
+def test_a_regular_pattern_is_not_taken_for_noise(rng, pattern):
+    rows, columns = np.mgrid[-48:48, -48:48]
+    place = np.hypot(rows, columns) if pattern == "rings" else 0.87 * rows + 0.5 * columns
+    for frequency in np.arange(0.3, 1.8, 0.1):
+        noisy = 0.3 * np.sin(frequency * place) + rng.normal(0, 0.1, place.shape)
+        assert denoise(noisy, max_num_iter=1).noise_level == pytest.approx(0.1, rel=0.2)
+
+
 def test_padding_does_not_hide_the_noise(noisy):
     assert denoise(np.pad(noisy, 60), max_num_iter=1).noise_level == pytest.approx(0.1, rel=0.2)
 

@@ -64,6 +64,7 @@ def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: float) -> 
         )
         return network.with_weights({"offset": pixels.flatten(2).mean(2)[:, None]})
 
+    # More units than pixels would let the field fit the noise between the penalty's sites.
     widths = [min(settings.width or n, n) for n in domain.shape]
     cosines = TensorField(domain, {"core": pixels.new_zeros(1, 1, *widths)})
     if blur:
@@ -72,10 +73,8 @@ def new_field(settings: Settings, domain: Grid, pixels: Tensor, blur: float) -> 
     core = cosines.analyse(pixels)
     # Only what is trained can recover from a random start.
     random_factors = settings.random_start and settings.train_factors
-    if random_factors:
-        widths = [min(settings.width or n, 2 * n) for n in domain.shape]
     if settings.random_start:
-        core = 0.01 * torch.randn(*core.shape[:2], *widths, generator=random)
+        core = 0.01 * torch.randn(core.shape, generator=random)
     if is_linear(settings):
         return cosines.with_weights({"core": core})
     factors = factor_weights(widths, depth, random if random_factors else None)
@@ -92,5 +91,5 @@ def adam_for(field: Field, settings: Settings) -> Adam:
     if settings.backbone != "tensor":
         rate = 0.04 / math.sqrt(settings.width or 128)
         return Adam(dict.fromkeys(field.trained, rate))
-    core, factors = (0.1, 2e-3) if settings.random_start else (0.02, 1e-5)
+    core, factors = (0.1, 1e-3) if settings.random_start else (0.02, 1e-5)
     return Adam({name: core if name == "core" else factors for name in field.trained}, (0.8, 0.99))

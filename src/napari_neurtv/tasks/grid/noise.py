@@ -7,7 +7,7 @@ texture is avoided without biasing the estimate downward.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -45,9 +45,10 @@ class _Blocks:
     mean: Array
     energy: Array  # (blocks, bands): mean squared DCT coefficient
     around: Array  # mean energy of the four neighbouring blocks
+    evenness: float  # of the middle band's coefficients: geometric over arithmetic mean
 
     def __getitem__(self, chosen: Array) -> _Blocks:
-        return _Blocks(self.mean[chosen], self.energy[chosen], self.around[chosen])
+        return _Blocks(self.mean[chosen], self.energy[chosen], self.around[chosen], self.evenness)
 
     def quiet_variance(self, band: int) -> float:
         """The variance in one band, in the blocks that everything else says are quiet."""
@@ -57,7 +58,7 @@ class _Blocks:
         return _variance(self.energy[quiet, band], band)
 
     def divided(self, variance: Array) -> _Blocks:
-        return _Blocks(self.mean, self.energy / variance[:, None], self.around / variance)
+        return replace(self, energy=self.energy / variance[:, None], around=self.around / variance)
 
 
 def measure_noise(planes: Array, known: Array | None = None, *, by_signal: bool = True) -> Noise:
@@ -106,7 +107,10 @@ def _usable_blocks(planes: Array, known: Array | None) -> _Blocks:
     cross = np.zeros((1, 2 * apart + 1, 2 * apart + 1))
     cross[0, apart, [0, -1]] = cross[0, [0, -1], apart] = 1 / 4
     around = ndimage.correlate(energy.mean(-1), cross, mode="mirror")
-    blocks = _Blocks(spectrum[..., 0].ravel() / _SIDE, energy.reshape(-1, 4), around.ravel())
+    typical = np.median(np.square(spectrum[..., _BANDS[_MIDDLE]], dtype=float), (0, 1, 2)) + 1e-30
+    evenness = float(np.exp(np.log(typical).mean()) / typical.mean())
+    means = spectrum[..., 0].ravel() / _SIDE
+    blocks = _Blocks(means, energy.reshape(-1, 4), around.ravel(), evenness)
 
     # Padding and saturation hide the noise, and so do the blocks that straddle their border.
     flat = np.ptp(pixels, axis=(3, 4)) == 0
@@ -153,8 +157,9 @@ def _is_correlated(blocks: _Blocks, middle: float, high: float) -> bool:
     """Whether the surplus at middle frequencies is noise, and not the picture's own texture.
 
     Noise is as strong in typical blocks as in quiet ones, and levels off toward low frequencies.
+    Unlike stripes, it fills the band evenly.
     """
-    if middle <= 1.5 * high or not high:
+    if middle <= 1.5 * high or not high or blocks.evenness < 0.75:
         return False
     typical = _variance(blocks.energy[:, _UPPER], _UPPER)
     tilt = middle / high
