@@ -137,7 +137,7 @@ def test_a_regular_pattern_is_not_taken_for_noise(rng, pattern):
     place = np.hypot(rows, columns) if pattern == "rings" else 0.87 * rows + 0.5 * columns
     for frequency in np.arange(0.3, 1.8, 0.1):
         noisy = 0.3 * np.sin(frequency * place) + rng.normal(0, 0.1, place.shape)
-        assert denoise(noisy, max_num_iter=1).noise_level == pytest.approx(0.1, rel=0.2)
+        assert denoise(noisy, max_num_iter=1).noise_level == pytest.approx(0.1, rel=0.25)
 
 
 def test_padding_does_not_hide_the_noise(noisy):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from napari_neurtv.core.fields import Field
 from napari_neurtv.core.grid_terms import sparse_part
+from napari_neurtv.core.tensor_field import TensorField
 from napari_neurtv.core.weights import angle_maps, doubled_direction
 from napari_neurtv.tasks.grid.fitted import GridFit
 from napari_neurtv.tasks.grid.layout import is_marker
@@ -20,6 +21,7 @@ from napari_neurtv.tasks.grid.recipes import Phase
 from napari_neurtv.tasks.restoration import Array, Restoration
 
 _SHOWN_RADIUS = 2.0
+_SHOWN_FREQUENCY = 2.2
 # The maps cost more than the rest of a snapshot, so they are redrawn this share of a pass apart.
 _MAP_INTERVAL = 0.25
 
@@ -75,6 +77,10 @@ def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
     names = ("alpha", "theta", "a", "anisotropy") if len(domain.axes) > 1 else ("alpha",)
 
     def draw(field: Field) -> Tensor:
+        if isinstance(field, TensorField) and field.is_orthonormal:
+            # The finest cosines ring along the axes, far out from a sharp edge.
+            taper = torch.exp(-((field.squared_frequencies() / _SHOWN_FREQUENCY**2) ** 2))
+            field = field.with_weights({"core": field.weights["core"] * taper.clamp_(min=1e-6)})
         weights = weights_of(field, domain, rule, phase.unit)
         if len(names) == 1:
             return weights.alpha
