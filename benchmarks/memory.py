@@ -64,7 +64,7 @@ def peak_gb(source: Path, side: int, repeats: int, flags: list[str]) -> float:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--tiff-side", type=int, default=4096)
-    parser.add_argument("--zarr-side", type=int, default=2048, help="side of the smaller store")
+    parser.add_argument("--zarr-side", type=int, default=1536, help="width of the stores")
     parser.add_argument("--max-num-iter", help="fewer steps, for a quicker look")
     arguments = parser.parse_args()
     flags = ["--device", "cpu"]
@@ -73,8 +73,9 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         tiff = peak_gb(folder / "large.tif", arguments.tiff_side, 1, flags)
-        small = peak_gb(folder / "small.zarr", arguments.zarr_side, 1, flags)
-        large = peak_gb(folder / "large.zarr", arguments.zarr_side, 10, flags)
+        # Even the smaller store has a block with margins above and below, which costs the most.
+        small = peak_gb(folder / "small.zarr", arguments.zarr_side, 2, flags)
+        large = peak_gb(folder / "large.zarr", arguments.zarr_side, 20, flags)
     print(f"TIFF: {tiff:.2f} GB (target: under {TIFF_LIMIT_GB})")
     print(f"Zarr at ten times the size: {large / small:.2f}× the memory (target: {GROWTH_LIMIT}×)")
     return 0 if tiff < TIFF_LIMIT_GB and large / small <= GROWTH_LIMIT else 1
