@@ -90,3 +90,10 @@ def test_pickles_and_absurd_sizes_are_refused(saved, descr, shape, message):
     rewrite(saved, "offset.npy", lambda _: header.getvalue())
     with pytest.raises(ValueError, match=message):
         load_fit(saved)
+
+
+def test_resuming_leaves_the_given_fit_as_it_was(noisy, saved):
+    fit = load_fit(saved)
+    before = fit.resample(1)
+    denoise(noisy, resume=fit, channel_axis=-1, tile_size=24, lam=1.0, max_num_iter=3)
+    np.testing.assert_array_equal(fit.resample(1), before)

@@ -20,7 +20,7 @@ def starting_fields(
     values, tiling = prepared.values, fit.tiling
     if previous is not None:
         if _is_same_network(fit, previous, batch_size):
-            return previous.fields
+            return list(previous.fields)  # the job replaces its entries
         # Another network can still start from the earlier picture.
         per_channel = (-1, *(1,) * len(tiling.cuts))
         earlier = previous.render()[:, : len(prepared.gain)] - prepared.offset.reshape(per_channel)
