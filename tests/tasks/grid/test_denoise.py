@@ -55,12 +55,16 @@ def test_higher_lam_is_smoother_from_nothing_up(noisy):
     assert roughness == sorted(roughness, reverse=True)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (40, 1), (2, 2), (7, 300), (21, 21), (50,)])
-def test_any_size_and_aspect(rng, shape):
+@pytest.mark.parametrize(
+    ("shape", "noise_left"),
+    [((1, 1), 1), ((2, 2), 1), ((1, 40), 0.85), ((40, 1), 0.85), ((50,), 0.7), ((7, 300), 0.4),
+     ((21, 21), 0.4)],
+)  # fmt: skip
+def test_any_size_and_aspect(rng, shape, noise_left):
     noisy = rng.normal(5, 1, shape)
     restored = denoise(noisy).restored
     assert restored.shape == shape
-    assert restored.std() <= noisy.std()
+    assert restored.std() <= noise_left * noisy.std()
     assert restored.mean() == pytest.approx(noisy.mean(), abs=0.05)
 
 
@@ -185,9 +189,12 @@ def test_a_volume_of_one_slice_is_an_image(noisy):
 
 
 def test_stacked_slices_do_not_mix(noisy):
-    stack = np.stack([noisy, noisy[::-1], noisy], axis=1)
+    # The two copies have different neighbours, so any mixing would set them apart.
+    stack = np.stack([noisy, noisy[::-1], noisy, noisy.T], axis=1)
     restored = denoise(stack, stack_axes=[1]).restored
     np.testing.assert_allclose(restored[:, 0], restored[:, 2], atol=1e-3)
+    mixed = denoise(stack).restored
+    assert np.abs(mixed[:, 0] - mixed[:, 2]).max() > 0.02
 
 
 @pytest.mark.parametrize("spacing", [(1, 1), (2, 1)])
