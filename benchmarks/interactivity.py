@@ -90,7 +90,7 @@ class Bench:
 
         Meanwhile a bare timer may swap a layer's data, which is the least that streaming costs.
         """
-        from napari_neurtv.tasks.jobs import finish
+        from napari_neurtv.jobs import finish
 
         source, settings = self.dock.source.read(), self.dock.settings.settings()
         thread = threading.Thread(target=lambda: finish(source.begin(settings)))

@@ -22,10 +22,9 @@ from scipy.interpolate import RBFInterpolator
 from scipy.ndimage import map_coordinates
 from skimage import data
 
-from napari_neurtv import io, restore_expression, restore_points
-from napari_neurtv.tasks import jobs, samples
-from napari_neurtv.tasks.problems import PointProblem
-from napari_neurtv.tasks.settings import Settings
+from napari_neurtv import io, jobs, restore_expression, restore_points, samples
+from napari_neurtv.problems.problem import PointProblem
+from napari_neurtv.settings import Settings
 
 KNOWN_SHARE = 0.2
 TOTAL_LIMIT, FIRST_FRAME_LIMIT, MEMORY_LIMIT_GB, GROWTH_LIMIT = 8.0, 2.0, 3.0, 1.25

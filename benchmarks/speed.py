@@ -17,9 +17,8 @@ from skimage import data
 from suites import Case
 from torch.utils.flop_counter import FlopCounterMode
 
-from napari_neurtv import Settings, denoise, denoise_hsi
-from napari_neurtv.tasks import jobs
-from napari_neurtv.tasks.problems import GridProblem
+from napari_neurtv import Settings, denoise, denoise_hsi, jobs
+from napari_neurtv.problems.problem import GridProblem
 
 SIGMA = 0.1
 

@@ -13,8 +13,7 @@ from pathlib import Path
 import numpy as np
 from skimage import data
 
-from napari_neurtv import io
-from napari_neurtv.tasks import samples
+from napari_neurtv import io, samples
 
 _FEWEST_BANDS, _SMALLEST_CUBE = 9, 100
 

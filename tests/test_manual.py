@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import napari_neurtv
-from napari_neurtv.tasks.settings import SPECS
+from napari_neurtv.settings import SPECS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

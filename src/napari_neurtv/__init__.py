@@ -8,16 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from napari_neurtv.tasks.api import (
+    from napari_neurtv.api import (
         denoise,
         denoise_hsi,
         inpaint,
+        load_fit,
         restore_expression,
         restore_points,
     )
-    from napari_neurtv.tasks.fits import load_fit
-    from napari_neurtv.tasks.restoration import FittedField, Restoration
-    from napari_neurtv.tasks.settings import Settings
+    from napari_neurtv.result import FittedField, Restoration
+    from napari_neurtv.settings import Settings
 
 __all__ = [
     "FittedField",
@@ -31,18 +31,13 @@ __all__ = [
     "restore_points",
 ]
 
-_MODULES = {
-    "FittedField": "restoration",
-    "Restoration": "restoration",
-    "Settings": "settings",
-    "load_fit": "fits",
-}
+_MODULES = {"FittedField": "result", "Restoration": "result", "Settings": "settings"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.tasks.{_MODULES.get(name, 'api')}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

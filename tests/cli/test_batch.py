@@ -11,7 +11,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_neurtv
-from napari_neurtv.tasks.settings import SPECS, Settings, settings_to_json
+from napari_neurtv.settings import SPECS, Settings, settings_to_json
 
 TASKS = ["denoise", "inpaint", "denoise-hsi", "restore-points", "restore-expression"]
 

@@ -6,8 +6,8 @@ import napari
 import pytest
 from PIL import Image
 
+from napari_neurtv import samples
 from napari_neurtv.cli.display import why_no_window
-from napari_neurtv.tasks import samples
 
 needs_x = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere there is always a display")
 

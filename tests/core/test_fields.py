@@ -6,9 +6,10 @@ import pytest
 import torch
 
 from napari_neurtv.core.differences import Differences
-from napari_neurtv.core.fields import Field
+from napari_neurtv.core.fields.field import Field
+from napari_neurtv.core.fields.networks import random_network
+from napari_neurtv.core.fields.tensor import TensorField, factor_weights
 from napari_neurtv.core.grid_terms import pixels
-from napari_neurtv.core.networks import random_network
 from napari_neurtv.core.sites import (
     Axis,
     Grid,
@@ -17,7 +18,6 @@ from napari_neurtv.core.sites import (
     hessian_orders,
     subpixel_offsets,
 )
-from napari_neurtv.core.tensor_field import TensorField, factor_weights
 
 KINDS = ["cosine", "deep", "random", "siren", "fourier"]
 

@@ -1,18 +1,18 @@
 import pytest
 import torch
 
-from napari_neurtv.core.fields import Field
-from napari_neurtv.core.points_factors import FactorField, random_factor_weights
-from napari_neurtv.core.points_spline import Spline, penalty_inverse
-from napari_neurtv.core.points_terms import (
+from napari_neurtv.core.fields.factors import FactorField, random_factor_weights
+from napari_neurtv.core.fields.field import Field
+from napari_neurtv.core.fields.waves import WaveField, matern_waves
+from napari_neurtv.core.point_terms import (
     Decayed,
     PointData,
     SiteSmoother,
     ball_sites,
     gaussian_means,
 )
-from napari_neurtv.core.points_waves import WaveField, matern_waves
 from napari_neurtv.core.sites import Points, axis_pairs, gradient_orders, hessian_orders
+from napari_neurtv.core.spline import Spline, penalty_inverse
 
 TILES, CHANNELS, COUNT, WAVES = 2, 3, 9, 12
 SHAPES = [(2, 2), (3, 2), (3, 3)]

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from napari_neurtv.core import regularizers as reg
+from napari_neurtv.core.adaptive_weights import Rule, angle_maps, doubled_direction, local_weights
 from napari_neurtv.core.sites import gradient_orders, hessian_orders
-from napari_neurtv.core.weights import Rule, angle_maps, doubled_direction, local_weights
 
 SITES = 6
 RULE = Rule(

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import napari_neurtv
-from napari_neurtv.tasks.defaults import regularizers_for
-from napari_neurtv.tasks.settings import SPECS, Settings, settings_from_json
+from napari_neurtv.settings import SPECS, Settings, settings_from_json
+from napari_neurtv.tasks import TASKS
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +28,7 @@ def test_only_what_applies_is_shown_and_used(dock):
     assert (theta.isVisible(), dock.settings.settings().theta) == (True, 30)
 
 
-@pytest.mark.parametrize("regularizer", regularizers_for("denoise"))
+@pytest.mark.parametrize("regularizer", TASKS["denoise"].regularizers)
 def test_every_regularizer_runs(model, dock, run, regularizer):
     dock.settings.set("regularizer", regularizer)
     dock.settings.set("max_num_iter", 2)

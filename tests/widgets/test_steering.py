@@ -6,8 +6,8 @@ import pytest
 import torch
 from qtpy.QtCore import QThreadPool
 
-from napari_neurtv.tasks import jobs
-from napari_neurtv.tasks.sweep import FACTORS
+from napari_neurtv import jobs
+from napari_neurtv.analysis.sweep import FACTORS
 from napari_neurtv.widgets.solving import State
 
 

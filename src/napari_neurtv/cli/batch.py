@@ -7,16 +7,15 @@ import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from napari_neurtv import io
+from napari_neurtv import io, jobs
 from napari_neurtv.cli import console, large_data
 from napari_neurtv.cli.grids import GridWork
 from napari_neurtv.cli.paths import Destination, expanded, read_options
 from napari_neurtv.cli.points import PointWork
 from napari_neurtv.cli.setting_flags import settings_of
 from napari_neurtv.io.atomic import require_free
-from napari_neurtv.tasks import jobs
-from napari_neurtv.tasks.defaults import GRID_TASKS
-from napari_neurtv.tasks.settings import Settings, chosen_values
+from napari_neurtv.settings import Settings, chosen_values
+from napari_neurtv.tasks import GRID_TASKS
 
 FIT_SUFFIX = ".fit.npz"
 

@@ -6,13 +6,12 @@ import argparse
 from itertools import count
 from pathlib import Path
 
-from napari_neurtv import io
+from napari_neurtv import io, jobs, samples
 from napari_neurtv.cli import console, view
 from napari_neurtv.cli.demo_picture import draw, psnr
 from napari_neurtv.cli.display import why_no_window
-from napari_neurtv.tasks import jobs, samples
-from napari_neurtv.tasks.problems import GridProblem
-from napari_neurtv.tasks.settings import Settings
+from napari_neurtv.problems.problem import GridProblem
+from napari_neurtv.settings import Settings
 
 
 def run(arguments: argparse.Namespace) -> int:

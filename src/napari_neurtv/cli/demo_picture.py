@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from napari_neurtv.tasks.pictures import stretched
-from napari_neurtv.tasks.restoration import Array, Restoration
+from napari_neurtv.analysis.pictures import stretched
+from napari_neurtv.arrays import Array
+from napari_neurtv.result import Restoration
 
 _PANEL_SIDE = 512
 _MARGIN = 12

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from napari_neurtv.arrays import Array, Region
 from napari_neurtv.cli.missing import Missing, find_missing
 from napari_neurtv.io import Raster
 from napari_neurtv.io.lazy import OnDisk
 from napari_neurtv.io.units import unit_ratios
-from napari_neurtv.tasks.problems import GridProblem
-from napari_neurtv.tasks.restoration import Array
-
-Region = tuple[slice, ...]
+from napari_neurtv.problems.problem import GridProblem
 
 
 class GridWork:

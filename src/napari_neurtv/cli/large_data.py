@@ -13,13 +13,13 @@ from typing import Any
 
 import psutil  # type: ignore[import-untyped,unused-ignore]
 
+from napari_neurtv.arrays import Array, Region, result_dtype
 from napari_neurtv.cli import console
-from napari_neurtv.cli.grids import GridWork, Region, Untouched
+from napari_neurtv.cli.grids import GridWork, Untouched
+from napari_neurtv.grid import blocks
 from napari_neurtv.io.errors import warn
 from napari_neurtv.io.resumable import ResumableZarr, fingerprint
-from napari_neurtv.tasks import blocks
-from napari_neurtv.tasks.restoration import Array, result_dtype
-from napari_neurtv.tasks.settings import Settings, chosen_values
+from napari_neurtv.settings import Settings, chosen_values
 
 _BYTES_PER_VALUE = 24  # the data, the fit, the result and its maps, in float32
 

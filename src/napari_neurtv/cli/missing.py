@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from napari_neurtv import io
+from napari_neurtv.arrays import Array
 from napari_neurtv.io.axes import order_like
 from napari_neurtv.io.lazy import OnDisk, loaded_if_small
-from napari_neurtv.tasks.restoration import Array
 
 # Saturated colours have zeros in some channels too, but rarely over this much of a picture.
 _SHARE_SAMPLED_BY_CHANNEL = 0.25

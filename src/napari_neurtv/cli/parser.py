@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from napari_neurtv.cli.console import PROGRAM
 from napari_neurtv.cli.setting_flags import add_setting_flags
-from napari_neurtv.tasks.defaults import GRID_TASKS, Task
+from napari_neurtv.tasks import GRID_TASKS, Task
 
 _IMAGES = "TIFF, PNG, JPEG, NPY, Zarr, ENVI or MAT"
 # For each task: what it does, what it reads, and an example.

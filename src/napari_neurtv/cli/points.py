@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from napari_neurtv.arrays import Array
 from napari_neurtv.io import PointTable
 from napari_neurtv.io.errors import listed
 from napari_neurtv.io.point_columns import COLOUR_NAMES, dense, measured_columns, numeric_columns
 from napari_neurtv.io.units import unit_ratios
-from napari_neurtv.tasks.problems import PointProblem
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.problems.problem import PointProblem
 
 DEFAULT_GENES = 2000
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from napari_neurtv.cli import console
-from napari_neurtv.tasks.defaults import Task, applies, regularizers_for, with_defaults
-from napari_neurtv.tasks.settings import SPECS, Settings, settings_from_json
+from napari_neurtv.defaults import applies, with_defaults
+from napari_neurtv.settings import SPECS, Settings, settings_from_json
+from napari_neurtv.tasks import TASKS, Task
 
 _METAVARS = {int: "N", float: "NUMBER", str: "NAME"}
 
@@ -23,11 +24,11 @@ def add_setting_flags(command: argparse.ArgumentParser, task: Task) -> None:
     group.add_argument(
         "--settings", type=Path, metavar="FILE", help="a file saved by the dock. Flags override it."
     )
-    variants = [Settings(regularizer=name, denoise_known=True) for name in regularizers_for(task)]
+    variants = [Settings(regularizer=name, denoise_known=True) for name in TASKS[task].regularizers]
     for name, spec in SPECS.items():
         if not any(applies(name, task, variant) for variant in variants):
             continue
-        choices = regularizers_for(task) if name == "regularizer" else spec.choices
+        choices = TASKS[task].regularizers if name == "regularizer" else spec.choices
         default = getattr(Settings(), name)
         text = spec.help + (f" One of: {', '.join(choices)}." if choices else "")
         text += "" if default is None else f" Default: {default}."

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from napari_neurtv.core.fields import Field, Weights
+from napari_neurtv.core.fields.field import Field, Weights
 from napari_neurtv.core.sites import Derivatives, Grid, Order, Sites
 from napari_neurtv.core.solver import Term
 

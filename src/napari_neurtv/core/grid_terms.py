@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from napari_neurtv.core.fields import Field, Weights, add_gradients
+from napari_neurtv.core.fields.field import Field, Weights, add_gradients
+from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.sites import Grid
 from napari_neurtv.core.solver import Term
-from napari_neurtv.core.tensor_field import TensorField
 
 
 def pixels(field: Field, grid: Grid) -> Tensor:

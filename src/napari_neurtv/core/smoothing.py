@@ -7,8 +7,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from napari_neurtv.core.fields.tensor import along
 from napari_neurtv.core.sites import Grid
-from napari_neurtv.core.tensor_field import along
 
 
 @lru_cache(maxsize=64)

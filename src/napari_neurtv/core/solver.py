@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from napari_neurtv.core.fields import Field, Weights, add_gradients
+from napari_neurtv.core.fields.field import Field, Weights, add_gradients
 from napari_neurtv.core.regularizers import Regularizer
 from napari_neurtv.core.sites import Sites
 

@@ -12,12 +12,14 @@ import numpy as np
 import psutil  # type: ignore[import-untyped,unused-ignore]
 from napari.layers import Image, Layer
 
-from napari_neurtv.tasks import jobs, pictures
-from napari_neurtv.tasks.axis_roles import AxisRoles, guess_letters
-from napari_neurtv.tasks.defaults import Task
-from napari_neurtv.tasks.problems import GridProblem, PointProblem
-from napari_neurtv.tasks.restoration import Array, FittedField
-from napari_neurtv.tasks.settings import Settings
+from napari_neurtv import jobs
+from napari_neurtv.analysis import pictures
+from napari_neurtv.arrays import Array
+from napari_neurtv.problems.axis_roles import AxisRoles, guess_letters
+from napari_neurtv.problems.problem import GridProblem, PointProblem
+from napari_neurtv.result import FittedField
+from napari_neurtv.settings import Settings
+from napari_neurtv.tasks import Task
 from napari_neurtv.widgets.placement import Placement
 
 Region = tuple[slice, ...]

@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from napari.layers import Image, Layer, Points, Vectors
 
-from napari_neurtv.tasks import orientation, pictures
-from napari_neurtv.tasks.restoration import Array, Restoration
+from napari_neurtv.analysis import orientation, pictures
+from napari_neurtv.arrays import Array
+from napari_neurtv.result import Restoration
 from napari_neurtv.widgets.inputs import GridInput, PointInput
 from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.results import LayerSet

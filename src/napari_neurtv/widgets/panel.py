@@ -17,7 +17,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_neurtv.tasks.preload import load_engine
+from napari_neurtv.preload import load_engine
 from napari_neurtv.widgets.background import Chore
 from napari_neurtv.widgets.controls import Status, note
 from napari_neurtv.widgets.solving import Frame, Runner

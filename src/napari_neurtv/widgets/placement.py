@@ -10,7 +10,7 @@ from napari.layers import Layer
 from napari.utils.transforms import Affine
 from numpy.typing import ArrayLike
 
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Points
 
-from napari_neurtv.tasks.defaults import Task
+from napari_neurtv.tasks import Task
 from napari_neurtv.widgets.inputs import COLOURS, PointInput
 from napari_neurtv.widgets.placement import Placement
 

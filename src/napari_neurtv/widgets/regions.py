@@ -9,8 +9,8 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Shapes
 from psygnal import Signal
 
-from napari_neurtv.tasks.outlines import Outline
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.analysis.outlines import Outline
+from napari_neurtv.arrays import Array
 from napari_neurtv.widgets.inputs import GridInput, Region
 from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.results import add_output

@@ -10,7 +10,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer, Points
 
-from napari_neurtv.tasks.restoration import Restoration
+from napari_neurtv.result import Restoration
 from napari_neurtv.widgets.inputs import GridInput, Input
 from napari_neurtv.widgets.placement import Placement
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from napari import current_viewer
 
-from napari_neurtv.tasks import samples
+from napari_neurtv import samples
 
 LayerData = tuple[Any, dict[str, Any], str]
 

@@ -13,9 +13,9 @@ from functools import partial
 from napari.qt.threading import GeneratorWorker
 from psygnal import Signal
 
-from napari_neurtv.tasks.jobs import Job
-from napari_neurtv.tasks.restoration import Restoration
-from napari_neurtv.tasks.settings import Settings
+from napari_neurtv.jobs import Job
+from napari_neurtv.result import Restoration
+from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.background import explain
 
 _SHORTEST_FRAME_GAP = 0.1

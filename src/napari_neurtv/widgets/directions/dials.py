@@ -8,7 +8,7 @@ from qtpy.QtCore import QPointF, QRectF, QSize, Qt
 from qtpy.QtGui import QColor, QImage, QPainter, QPaintEvent, QPen
 from qtpy.QtWidgets import QWidget
 
-from napari_neurtv.tasks.orientation import Rose, colour_key
+from napari_neurtv.analysis.orientation import Rose, colour_key
 
 _KEY_SIDE = 192
 _LABEL_ROOM = 20

@@ -13,10 +13,10 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Points, Shapes
 from psygnal import Signal
 
-from napari_neurtv.tasks import orientation, pictures
-from napari_neurtv.tasks.outlines import Outline
-from napari_neurtv.tasks.restoration import Array
-from napari_neurtv.tasks.settings import Settings
+from napari_neurtv.analysis import orientation, pictures
+from napari_neurtv.analysis.outlines import Outline
+from napari_neurtv.arrays import Array
+from napari_neurtv.settings import Settings
 from napari_neurtv.widgets import maps, point_values, regions
 from napari_neurtv.widgets.background import Chore
 from napari_neurtv.widgets.controls import NO_LAYER, Status

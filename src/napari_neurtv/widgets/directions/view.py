@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_neurtv.tasks import orientation, pictures
-from napari_neurtv.tasks.outlines import Outline, rasterize
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.analysis import orientation, pictures
+from napari_neurtv.analysis.outlines import Outline, rasterize
+from napari_neurtv.arrays import Array
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.inputs import GridInput, PointInput
 from napari_neurtv.widgets.placement import Placement

@@ -11,11 +11,11 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 from napari.utils.colormaps import ensure_colormap
 
+from napari_neurtv.analysis.pictures import as_rgba, display_limits, point_spacing, stretched
 from napari_neurtv.io import PointTable, Raster, Record
 from napari_neurtv.io.axes import order_like
 from napari_neurtv.io.formats import base_name
 from napari_neurtv.io.point_columns import measured_columns
-from napari_neurtv.tasks.pictures import as_rgba, display_limits, point_spacing, stretched
 
 LayerData = tuple[Any, dict[str, Any], str]
 _LABELS = {"T": "t", "Z": "z", "Y": "y", "X": "x", "C": "channel", "Q": "slice"}

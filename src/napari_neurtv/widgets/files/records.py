@@ -11,7 +11,7 @@ import numpy as np
 from napari_neurtv.io import FileError, PointTable, Raster
 from napari_neurtv.io.axes import checked_axes
 from napari_neurtv.io.units import unit_symbol
-from napari_neurtv.tasks.axis_roles import guess_letters
+from napari_neurtv.problems.axis_roles import guess_letters
 
 
 def _source(metadata: dict[str, Any]) -> dict[str, Any]:

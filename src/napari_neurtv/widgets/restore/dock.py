@@ -10,10 +10,10 @@ from napari.layers import Image
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QSizePolicy, QTabWidget, QWidget
 
-from napari_neurtv.tasks.defaults import with_defaults
-from napari_neurtv.tasks.orientation import angle_of
-from napari_neurtv.tasks.restoration import FittedField
-from napari_neurtv.tasks.settings import Settings
+from napari_neurtv.analysis.orientation import angle_of
+from napari_neurtv.defaults import with_defaults
+from napari_neurtv.result import FittedField
+from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.background import explain
 from napari_neurtv.widgets.controls import Form, button
 from napari_neurtv.widgets.inputs import GridInput, Input

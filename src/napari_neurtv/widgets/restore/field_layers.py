@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_neurtv.tasks import pictures
-from napari_neurtv.tasks.restoration import Array, FittedField
+from napari_neurtv.analysis import pictures
+from napari_neurtv.arrays import Array
+from napari_neurtv.result import FittedField
 from napari_neurtv.widgets.inputs import GridInput, PointInput, require_memory
 from napari_neurtv.widgets.restore.outputs import as_layer_data
 

@@ -12,8 +12,8 @@ from napari.layers import Layer, Points
 from psygnal import Signal
 
 import napari_neurtv
-from napari_neurtv.tasks.defaults import GRID_TASKS
-from napari_neurtv.tasks.restoration import FittedField
+from napari_neurtv.result import FittedField
+from napari_neurtv.tasks import GRID_TASKS
 from napari_neurtv.widgets.controls import Form, LayerChoice, ask_for_file, button
 from napari_neurtv.widgets.inputs import COLOURS, GridInput, Input, PointInput
 from napari_neurtv.widgets.panel import Dock

@@ -14,9 +14,9 @@ from napari.layers import Image, Labels, Layer, Shapes
 from psygnal import Signal
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
-from napari_neurtv.tasks.defaults import Task
-from napari_neurtv.tasks.outlines import painted, rasterize
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.analysis.outlines import painted, rasterize
+from napari_neurtv.arrays import Array
+from napari_neurtv.tasks import Task
 from napari_neurtv.widgets.controls import Form, LayerChoice, button, typed_number
 from napari_neurtv.widgets.inputs import GridInput, full_resolution, guessed_letters
 from napari_neurtv.widgets.placement import Placement

@@ -8,8 +8,8 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer, Points
 
-from napari_neurtv.tasks import orientation, pictures
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.analysis import orientation, pictures
+from napari_neurtv.arrays import Array
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.inputs import GridInput, PointInput
 from napari_neurtv.widgets.results import RESULTS, LayerSet, Result, add_output

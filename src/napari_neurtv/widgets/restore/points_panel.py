@@ -8,7 +8,7 @@ from magicgui.widgets import ComboBox, LineEdit
 from napari.layers import Points
 from psygnal import Signal
 
-from napari_neurtv.tasks.defaults import Task
+from napari_neurtv.tasks import Task
 from napari_neurtv.widgets import point_values
 from napari_neurtv.widgets.controls import Form, typed_number
 from napari_neurtv.widgets.inputs import PointInput

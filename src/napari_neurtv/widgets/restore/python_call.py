@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from napari_neurtv.tasks.settings import Settings, chosen_values
+from napari_neurtv.settings import Settings, chosen_values
 from napari_neurtv.widgets.inputs import GridInput, Input, PointInput
 
 

@@ -12,8 +12,8 @@ from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Image, Layer, Points
 from qtpy.QtGui import QShowEvent
 
-from napari_neurtv.tasks import metrics, pictures
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.analysis import metrics, pictures
+from napari_neurtv.arrays import Array
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.controls import Form, LayerChoice, note
 from napari_neurtv.widgets.inputs import GridInput, full_resolution

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from qtpy.QtWidgets import QApplication
 
-from napari_neurtv.tasks.settings import settings_from_json, settings_to_json
+from napari_neurtv.settings import settings_from_json, settings_to_json
 from napari_neurtv.widgets.controls import Form, ask_for_file, button
 from napari_neurtv.widgets.restore.python_call import python_call
 from napari_neurtv.widgets.restore.settings_panel import SettingsPanel

@@ -9,8 +9,9 @@ from typing import Any
 from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit
 from psygnal import Signal
 
-from napari_neurtv.tasks.defaults import Task, applies, regularizers_for, with_defaults
-from napari_neurtv.tasks.settings import SPECS, Settings
+from napari_neurtv.defaults import applies, with_defaults
+from napari_neurtv.settings import SPECS, Settings
+from napari_neurtv.tasks import TASKS, Task
 from napari_neurtv.widgets.controls import Form, button, typed_number
 from napari_neurtv.widgets.restore.strength import Strength
 
@@ -49,7 +50,7 @@ class SettingsPanel:
         self._task: Task = "denoise"
         self._used: Settings | None = None
         self._offered = {name: _choices_for(name) for name in SPECS}
-        self._offered["regularizer"] = regularizers_for(self._task)
+        self._offered["regularizer"] = TASKS[self._task].regularizers
         self.draw_line = button(
             "Draw", "Draw a line along the structure to set the angle.", self.line_wanted.emit
         )
@@ -100,7 +101,7 @@ class SettingsPanel:
         with self.changed.blocked():
             if is_new:  # a strength that suits one task is far off for another
                 self.strength.value = None
-            self._offer("regularizer", regularizers_for(task))
+            self._offer("regularizer", TASKS[task].regularizers)
         self.show_used(None)
 
     def show_used(self, used: Settings | None) -> None:

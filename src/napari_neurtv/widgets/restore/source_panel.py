@@ -9,7 +9,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Points
 from psygnal import Signal
 
-from napari_neurtv.tasks.defaults import GRID_TASKS, POINT_TASKS, Task
+from napari_neurtv.tasks import GRID_TASKS, POINT_TASKS, Task
 from napari_neurtv.widgets.controls import NO_LAYER, Form, LayerChoice
 from napari_neurtv.widgets.inputs import Input
 from napari_neurtv.widgets.restore.image_panel import ImagePanel

@@ -9,8 +9,8 @@ from magicgui.widgets import CheckBox, SpinBox
 from napari.layers import Image
 from qtpy.QtGui import QShowEvent
 
-from napari_neurtv.tasks import pictures
-from napari_neurtv.tasks.restoration import Array
+from napari_neurtv.analysis import pictures
+from napari_neurtv.arrays import Array
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.controls import Form
 from napari_neurtv.widgets.inputs import COLOURS, GridInput

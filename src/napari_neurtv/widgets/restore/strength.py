@@ -10,7 +10,7 @@ from psygnal import Signal
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QSlider
 
-from napari_neurtv.tasks.settings import SPECS
+from napari_neurtv.settings import SPECS
 from napari_neurtv.widgets.controls import typed_number
 
 _LOWEST, _HIGHEST = -5, 2  # powers of ten

@@ -10,11 +10,11 @@ import numpy as np
 from napari.layers import Image, Points
 from psygnal import Signal
 
-from napari_neurtv.tasks import pictures
-from napari_neurtv.tasks.defaults import with_defaults
-from napari_neurtv.tasks.restoration import Array
-from napari_neurtv.tasks.settings import Settings
-from napari_neurtv.tasks.sweep import FACTORS, Sweep
+from napari_neurtv.analysis import pictures
+from napari_neurtv.analysis.sweep import FACTORS, Sweep
+from napari_neurtv.arrays import Array
+from napari_neurtv.defaults import with_defaults
+from napari_neurtv.settings import Settings
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.controls import Form, button
 from napari_neurtv.widgets.inputs import GridInput, Input, PointInput

@@ -12,10 +12,10 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 from psygnal import Signal
 
-from napari_neurtv.tasks.defaults import with_defaults
-from napari_neurtv.tasks.jobs import Job
-from napari_neurtv.tasks.restoration import FittedField
-from napari_neurtv.tasks.settings import Settings
+from napari_neurtv.defaults import with_defaults
+from napari_neurtv.jobs import Job
+from napari_neurtv.result import FittedField
+from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.controls import NO_LAYER, Status
 from napari_neurtv.widgets.inputs import GridInput, Input, PointInput
 from napari_neurtv.widgets.restore.outputs import RESTORED, Outputs

@@ -1,0 +1,1 @@
+"""What is made from a result: metrics, orientation, sweeps and pictures for display."""

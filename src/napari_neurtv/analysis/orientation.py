@@ -1,0 +1,115 @@
+"""Direction fields as numbers, glyphs and colours.
+
+θ is in degrees in [0, 180): the structure runs at θ anticlockwise from horizontal on screen,
+where rows point down.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_neurtv.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rose:
+    """A histogram of orientations, with their mean and circular standard deviation in degrees.
+
+    Bin k is centred on `centres[k]`. With nothing to count, mean and spread are NaN.
+    """
+
+    centres: Array
+    shares: Array
+    mean: float
+    spread: float
+    count: int
+
+    def to_csv(self) -> str:
+        """One row for each bin; the summary is repeated so that the table stays rectangular."""
+        summary = f"{self.mean:.2f},{self.spread:.2f},{self.count}"
+        bins = zip(self.centres, self.shares, strict=True)
+        rows = "".join(f"{centre:g},{share:.6f},{summary}\n" for centre, share in bins)
+        return "angle_deg,share,mean_deg,spread_deg,count\n" + rows
+
+
+def rose(theta: Array, anisotropy: Array, *, threshold: float = 0, bins: int = 36) -> Rose:
+    """Count the places whose anisotropy reaches `threshold`, each weighted by its anisotropy."""
+    kept = (anisotropy >= threshold) & (anisotropy > 0)
+    angles, weights = theta[kept].astype(np.float64), anisotropy[kept].astype(np.float64)
+    centres = np.arange(bins) * 180 / bins
+    if not angles.size:
+        return Rose(centres, np.zeros(bins), math.nan, math.nan, 0)
+    weights /= weights.sum()
+    shares = np.bincount(np.rint(angles * bins / 180).astype(int) % bins, weights, bins)
+    # Lines have no head: doubling the angles makes 1° and 179° neighbours.
+    resultant = (weights * np.exp(2j * np.radians(angles))).sum()
+    spread = math.sqrt(2 * abs(math.log(max(abs(resultant), 1e-12))))
+    mean = round(math.degrees(np.angle(resultant)) / 2, 9) % 180
+    return Rose(centres, shares, mean, math.degrees(spread) / 2, angles.size)
+
+
+def along(theta: ArrayLike) -> Array:
+    """Unit (row, column) vectors that follow the structure."""
+    radians = np.radians(theta)
+    return np.stack([-np.sin(radians), np.cos(radians)], axis=-1)
+
+
+def angle_of(step: ArrayLike) -> Array:
+    """The θ of a line that runs along (row, column) vectors."""
+    rows, columns = np.moveaxis(np.asarray(step, dtype=float), -1, 0)
+    return np.asarray(np.degrees(np.arctan2(-rows, columns)) % 180)
+
+
+def glyphs(centres: Array, directions: Array, length: float) -> Array:
+    """Segments centred on `centres`, as (n, 2, d) starts and extents."""
+    return np.stack([centres - directions * length / 2, directions * length], axis=1)
+
+
+def lattice(shape: tuple[int, ...], pixel_size: Array, gap: float) -> tuple[Array, ...]:
+    """Indices of pixels that lie about `gap` apart, in the unit of `pixel_size`."""
+    strides = np.maximum(gap / pixel_size, 1)
+    ticks = [
+        np.arange(min(stride, size) / 2, size, stride).astype(int)
+        for size, stride in zip(shape, strides, strict=True)
+    ]
+    return tuple(index.ravel() for index in np.meshgrid(*ticks, indexing="ij"))
+
+
+def pooled(theta: Array, anisotropy: Array, window: ArrayLike) -> tuple[Array, Array]:
+    """θ and anisotropy averaged over about `window` pixels along each axis.
+
+    A glyph stands for its whole cell: one pixel might lie on a crest, where there is no slope.
+    """
+    from scipy import ndimage  # slow to import, so not with the dock
+
+    sizes = 2 * (np.asarray(window) / 2).astype(int) + 1
+    mean = ndimage.uniform_filter(anisotropy * np.exp(2j * np.radians(theta)), sizes)
+    return np.degrees(np.angle(mean)) / 2 % 180, np.abs(mean)
+
+
+def thinned(coordinates: Array, gap: float) -> Array:
+    """Indices of one point in each occupied cell of side `gap`."""
+    cells = np.floor((coordinates - coordinates.min(axis=0)) / gap)
+    return np.unique(cells, axis=0, return_index=True)[1]
+
+
+def hue_picture(theta: Array, anisotropy: ArrayLike, brightness: ArrayLike = 1.0) -> Array:
+    """Float32 RGB with orientation as hue and anisotropy as saturation."""
+    sector = (np.array([5, 3, 1], np.float32) + theta[..., None] / 30) % 6
+    absence = np.minimum(sector, 4 - sector).clip(0, 1)
+    saturation = np.clip(anisotropy, 0, 1)[..., None]
+    picture: Array = np.asarray(brightness)[..., None] * (1 - saturation * absence)
+    return picture.astype(np.float32)
+
+
+def colour_key(side: int) -> Array:
+    """A uint8 RGBA disc: each direction from its centre has its hue, saturated at the rim."""
+    offsets = np.moveaxis(np.mgrid[:side, :side] - (side - 1) / 2, 0, -1)
+    radius = np.linalg.norm(offsets, axis=-1)
+    colours = hue_picture(angle_of(offsets), radius / (side / 2))
+    opacity = (side / 2 - radius).clip(0, 1)
+    return np.asarray((255 * np.dstack([colours, opacity])).round(), np.uint8)

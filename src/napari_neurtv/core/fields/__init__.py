@@ -1,0 +1,1 @@
+"""The networks. Each gives partial derivatives at sites, and pulls gradients back."""

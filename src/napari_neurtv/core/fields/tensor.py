@@ -1,0 +1,163 @@
+"""The tensor-factorization network: a Tucker core contracted with a sine network per axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from napari_neurtv.core.fields.field import Field, PullBack, Weights
+from napari_neurtv.core.sites import Axis, Derivatives, Grid, Order, Points, Sites
+
+# A factor's value, slope and curvature, each (positions, width).
+Jet = tuple[Tensor, Tensor, Tensor]
+
+
+def along(matrix: Tensor, values: Tensor, axis: int) -> Tensor:
+    """Multiply spatial axis `axis` of (tiles, channels, *grid) by `matrix`, with no transposes."""
+    shape, at = values.shape, axis + 2
+    if at == len(shape) - 1:
+        return values @ matrix.T
+    blocks = values.reshape(math.prod(shape[:at]), shape[at], -1)
+    product = torch.bmm(matrix.expand(len(blocks), -1, -1), blocks)
+    return product.view(*shape[:at], len(matrix), *shape[at + 1 :])
+
+
+def cosine_frequencies(domain: Axis, width: int, like: Tensor) -> Tensor:
+    """The DCT-II frequencies πk/n, per unit of length."""
+    return Axis(width, 0, math.pi / (domain.count * domain.step)).positions(like)
+
+
+def _first_layer(domain: Axis, positions: Tensor, frequency: Tensor, phase: Tensor) -> Jet:
+    angle = (positions[..., None] - domain.start + domain.step / 2) * frequency + phase
+    amplitude = torch.full_like(frequency, math.sqrt(2 / domain.count))
+    amplitude[:1] /= math.sqrt(2)
+    value = amplitude * angle.cos()
+    return value, -amplitude * frequency * angle.sin(), -frequency * frequency * value
+
+
+def cosine_jet(domain: Axis, width: int, positions: Tensor) -> Jet:
+    """The orthonormal DCT-II basis of `domain`, as functions of a continuous position."""
+    frequency = cosine_frequencies(domain, width, positions)
+    return _first_layer(domain, positions, frequency, torch.zeros_like(frequency))
+
+
+@lru_cache(maxsize=64)
+def _cosine_jet_on(
+    domain: Axis, width: int, axis: Axis, dtype: torch.dtype, device: torch.device
+) -> Jet:
+    # Angles reach hundreds of radians, so they are formed in float64.
+    jet = cosine_jet(domain, width, axis.positions(torch.empty(0, dtype=torch.float64)))
+    value, slope, curvature = (part.to(dtype).to(device) for part in jet)
+    return value, slope, curvature
+
+
+class TensorField(Field):
+    """f(x) = core ×₁ g₁(x₁) ⋯ ×_d g_d(x_d), with core (tiles, channels, *widths).
+
+    Each g is a sine network, evaluated once per axis and differentiated analytically. With only
+    a core in `weights`, each g is one layer fixed at the DCT basis of `domain`: the field is then
+    linear in its core, and the core is the orthonormal transform of the field's pixels.
+    """
+
+    def __init__(self, domain: Grid, weights: Weights, *, train_factors: bool = False) -> None:
+        self.domain = domain
+        self.weights = weights
+        self.trained = tuple(weights) if train_factors else ("core",)
+
+    @property
+    def is_orthonormal(self) -> bool:
+        return len(self.weights) == 1
+
+    def derivatives(self, sites: Sites, orders: Sequence[Order]) -> Derivatives:
+        if isinstance(sites, Points):
+            return self._at_points(sites, orders)
+        # Orders that agree on the leading axes share those products.
+        partial: Derivatives = {(): self.weights["core"]}
+        for axis, jet in enumerate(self._jets(sites)):
+            prefixes = dict.fromkeys(order[: axis + 1] for order in orders)
+            partial = {p: along(jet[p[-1]], partial[p[:-1]], axis) for p in prefixes}
+        return partial
+
+    def linearize(self, sites: Sites, orders: Sequence[Order]) -> tuple[Derivatives, PullBack]:
+        if isinstance(sites, Points) or self.trained != ("core",):
+            return super().linearize(sites, orders)
+        return self.derivatives(sites, orders), lambda parts: {"core": self._adjoint(sites, parts)}
+
+    def analyse(self, pixels: Tensor) -> Tensor:
+        """The core that best gives these pixels, for factors at or near the DCT basis."""
+        return self._adjoint(self.domain, {(0,) * len(self.domain.axes): pixels})
+
+    def squared_frequencies(self) -> Tensor:
+        """|ω|² of each entry of the core, (*widths)."""
+        core = self.weights["core"]
+        total = core.new_zeros(())
+        for domain, width in zip(self.domain.axes, core.shape[2:], strict=True):
+            total = total[..., None] + cosine_frequencies(domain, width, core) ** 2
+        return total
+
+    def _adjoint(self, grid: Grid, cotangents: Derivatives) -> Tensor:
+        partial = cotangents
+        for axis, jet in reversed(list(enumerate(self._jets(grid)))):
+            merged: Derivatives = {}
+            for order, part in partial.items():
+                product, prefix = along(jet[order[-1]].T, part, axis), order[:-1]
+                merged[prefix] = merged[prefix].add_(product) if prefix in merged else product
+            partial = merged
+        return partial[()]
+
+    def _jets(self, grid: Grid) -> list[Jet]:
+        core = self.weights["core"]
+        if not self.is_orthonormal:
+            return [self._jet(i, axis.positions(core)) for i, axis in enumerate(grid.axes)]
+        axes = zip(self.domain.axes, core.shape[2:], grid.axes, strict=True)
+        return [_cosine_jet_on(*each, core.dtype, core.device) for each in axes]
+
+    def _jet(self, axis: int, positions: Tensor) -> Jet:
+        domain, weights = self.domain.axes[axis], self.weights
+        if self.is_orthonormal:
+            return cosine_jet(domain, weights["core"].shape[axis + 2], positions)
+        frequency = weights[f"cycles{axis}"] * (math.pi / (domain.count * domain.step))
+        value, slope, curvature = _first_layer(
+            domain, positions, frequency, weights[f"phase{axis}"]
+        )
+        for matrix in weights[f"hidden{axis}"]:
+            angle, slope, curvature = value @ matrix, slope @ matrix, curvature @ matrix
+            value, cosine = angle.sin(), angle.cos()
+            slope, curvature = cosine * slope, cosine * curvature - value * slope * slope
+        return value, slope, curvature
+
+    def _at_points(self, points: Points, orders: Sequence[Order]) -> Derivatives:
+        jets = [self._jet(i, x) for i, x in enumerate(points.coordinates.unbind(-1))]
+        core, result = self.weights["core"], {}
+        for order in orders:
+            first, *rest = (
+                jet[k].expand(len(core), -1, -1) for jet, k in zip(jets, order, strict=True)
+            )
+            values = torch.einsum("bnr,bcr...->bcn...", first, core)
+            for factor in rest:
+                values = torch.einsum("bnr,bcnr...->bcn...", factor, values)
+            result[order] = values
+        return result
+
+
+def factor_weights(
+    widths: Sequence[int], depth: int, random: torch.Generator | None = None
+) -> Weights:
+    """Factor networks at the DCT basis, or at random when given a generator.
+
+    The basis is small, so sin(h) ≈ h and hidden layers that start at the identity keep it.
+    """
+    weights: Weights = {}
+    for axis, width in enumerate(widths):
+        cycles, phase = torch.arange(float(width)), torch.zeros(width)
+        hidden = torch.eye(width).repeat(depth - 1, 1, 1)
+        if random is not None:
+            cycles = cycles + torch.rand(width, generator=random) - 0.5
+            phase = 2 * math.pi * torch.rand(width, generator=random)
+            hidden = torch.linalg.qr(torch.randn(hidden.shape, generator=random)).Q.contiguous()
+        weights |= {f"cycles{axis}": cycles, f"phase{axis}": phase, f"hidden{axis}": hidden}
+    return weights

@@ -1,0 +1,168 @@
+"""Data larger than memory, solved block by block in this process or on a dask cluster."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Protocol
+
+import numpy as np
+
+from napari_neurtv.arrays import Array, Region
+from napari_neurtv.grid.calibration import Calibration, measure
+from napari_neurtv.grid.job import GridJob
+from napari_neurtv.problems.problem import GridProblem
+from napari_neurtv.settings import Settings
+
+HALO = 24
+_LONGEST_SIDE = 1024
+_SHORTEST_SIDE = 64
+_MOST_VALUES = 2**22
+_QUEUED_BLOCKS = 512  # enough to keep a large cluster busy, without a future for every block
+
+
+class BlockStore(Protocol):
+    """Where finished blocks go. On a cluster it is pickled, and the workers call `put`."""
+
+    def has(self, index: int) -> bool: ...
+
+    def put(self, index: int, region: Region, values: Array) -> None:
+        """Store a block. Doing so twice, or after a half-finished try, must do no harm."""
+
+
+def _spatial_axes(problem: GridProblem) -> list[int]:
+    count = len(problem.data.shape)
+    others = (
+        *problem.stack_axes,
+        *([] if problem.channel_axis is None else [problem.channel_axis]),
+    )
+    return sorted(set(range(count)) - {axis % count for axis in others})
+
+
+def block_shape(problem: GridProblem) -> tuple[int, ...]:
+    """One slice of the stack, all of the channels, and as much space as keeps memory modest."""
+    sides = list(problem.data.shape)
+    spatial = _spatial_axes(problem)
+    for axis in problem.stack_axes:
+        sides[axis] = 1
+    limit = _LONGEST_SIDE
+    while True:
+        shape = [min(side, limit) if axis in spatial else side for axis, side in enumerate(sides)]
+        if math.prod(shape) <= _MOST_VALUES or limit <= _SHORTEST_SIDE:
+            return tuple(shape)
+        limit //= 2
+
+
+def _counts(problem: GridProblem, shape: tuple[int, ...]) -> list[int]:
+    return [math.ceil(side / step) for side, step in zip(problem.data.shape, shape, strict=True)]
+
+
+def block_count(problem: GridProblem, shape: tuple[int, ...]) -> int:
+    return math.prod(_counts(problem, shape))
+
+
+class _ComputedInPlace:
+    """A dask array read by the calling thread; a worker that asked its cluster could deadlock."""
+
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, key: Any) -> Array:
+        return np.asarray(self._array[key].compute(scheduler="synchronous"))
+
+
+def _in_place(array: Any) -> Any:
+    return _ComputedInPlace(array) if hasattr(array, "compute") else array
+
+
+@dataclass(frozen=True, eq=False)
+class _Solver:
+    problem: GridProblem
+    settings: Settings
+    calibration: Calibration
+    shape: tuple[int, ...]
+    store: BlockStore
+
+    def steps(self, index: int) -> Iterator[float]:
+        """Solve a block with its halo, and store it without."""
+        position = np.unravel_index(index, _counts(self.problem, self.shape))
+        spatial = _spatial_axes(self.problem)
+        own, padded, inner = [], [], []
+        for axis, side in enumerate(self.problem.data.shape):
+            start = int(position[axis]) * self.shape[axis]
+            stop = min(start + self.shape[axis], side)
+            halo = HALO if axis in spatial else 0
+            first = max(start - halo, 0)
+            own.append(slice(start, stop))
+            padded.append(slice(first, min(stop + halo, side)))
+            inner.append(slice(start - first, stop - first))
+        job = GridJob(
+            self.problem, self.settings, region=tuple(padded), calibration=self.calibration
+        )
+        yield from job.steps()
+        self.store.put(index, tuple(own), job.snapshot(maps=False).restored[tuple(inner)])
+
+
+def _solve(solver: _Solver, index: int) -> None:
+    for _ in solver.steps(index):
+        pass
+
+
+def restore_blocks(
+    problem: GridProblem,
+    settings: Settings,
+    store: BlockStore,
+    shape: tuple[int, ...],
+    *,
+    client: Any = None,
+) -> Iterator[float]:
+    """Solve each block of `shape` that the store lacks, yielding the share of all that is done.
+
+    Noise and scaling are measured once for the whole, so a block's values depend neither on the
+    order of the work nor on where it is done. `client` is a `dask.distributed.Client`.
+    """
+    total = block_count(problem, shape)
+    waiting = [index for index in range(total) if not store.has(index)]
+    done = total - len(waiting)
+    yield done / total
+    if not waiting:
+        return
+    problem = replace(problem, data=_in_place(problem.data), missing=_in_place(problem.missing))
+    solver = _Solver(problem, settings, measure(problem, settings), shape, store)
+    if client is not None:
+        for count, _ in enumerate(_on_cluster(solver, iter(waiting), client), 1):
+            yield (done + count) / total
+        return
+    for count, index in enumerate(waiting):
+        for share in solver.steps(index):
+            yield (done + count + share) / total
+    yield 1.0
+
+
+def _on_cluster(solver: _Solver, waiting: Iterator[int], client: Any) -> Iterator[None]:
+    import dask
+    from distributed import as_completed
+
+    # As a task rather than scattered data, it outlives any worker that holds it.
+    shared = client.compute(dask.delayed(solver, traverse=False))
+    running: set[Any] = set()
+    finished = as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for index in islice(waiting, count):
+            future = client.submit(_solve, shared, index, pure=False)
+            running.add(future)
+            finished.add(future)
+
+    try:
+        submit(_QUEUED_BLOCKS)
+        for future in finished:
+            future.result()
+            running.remove(future)
+            submit(1)
+            yield
+    finally:
+        if running:
+            client.cancel(list(running))

@@ -1,0 +1,1 @@
+"""What only cubes need: the signal subspace, and the factor over the band axis."""

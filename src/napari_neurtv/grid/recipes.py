@@ -1,0 +1,144 @@
+"""The phases of a solve, and their constants.
+
+Sizes are in *units*. One unit is λ / LAM_PER_UNIT: the noise level for which that λ would be
+chosen. So λ alone sets the strength, and nothing depends on the size or scale of the picture.
+The constants were fitted on sample pictures of scikit-image and scikit-learn, at noise levels
+from 0.03 to 0.25 and with several kinds of gaps.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from napari_neurtv.core.adaptive_weights import Rule
+from napari_neurtv.settings import Settings
+
+LAM_PER_UNIT = 2.0
+KAPPA = 0.45
+_SMOOTHING = 0.035
+_UNIT_LIMITS = (1e-6, 0.3)
+
+DENOISING = Rule(
+    edge=1.0,
+    edge_power=0.35,
+    curvature_edge=0.32,
+    curvature_power=1.5,
+    alpha_radius=1.45,
+    direction_radius=0.8,
+    direction_floor=0.008,
+    isotropy=0.005,
+    channel_power=0.46,
+    channel_radius=10.0,
+    channel_floor=0.0005,
+)
+_GUIDED = replace(DENOISING, edge=5.3, curvature_edge=1.7)
+# Gaps are best bridged by nearly quadratic terms that follow the structure closely.
+FILLING = Rule(
+    edge=20.0,
+    edge_power=0.1,
+    curvature_edge=12.0,
+    curvature_power=0.1,
+    alpha_radius=3.0,
+    direction_radius=1.6,
+    direction_floor=0.03,
+    isotropy=0.003,
+    channel_power=0.66,
+    channel_radius=12.0,
+    channel_floor=0.9,
+)
+# The automatic λ for filling, per unit of the data's typical slope.
+LAM_PER_DETAIL = 0.27
+
+
+@dataclass(frozen=True)
+class Guide:
+    """How a phase builds its non-local guide, and how hard it pulls toward it."""
+
+    patch: int
+    stride: int
+    members: int
+    search: int
+    variance: float
+    freshness: float  # share of the pilot's residual in the patches that are combined
+    pull: float
+
+
+# From large patches to small. One channel holds less evidence and costs less, so it gets more.
+_GUIDES_FOR_ONE = (
+    Guide(patch=12, stride=8, members=32, search=33, variance=0.3, freshness=0.55, pull=34),
+    Guide(patch=8, stride=6, members=32, search=33, variance=0.4, freshness=0.75, pull=34),
+    Guide(patch=6, stride=5, members=32, search=33, variance=0.84, freshness=1.03, pull=37),
+)
+_GUIDES_FOR_MANY = (
+    Guide(patch=10, stride=7, members=24, search=21, variance=0.47, freshness=0.59, pull=34),
+    Guide(patch=6, stride=5, members=24, search=21, variance=0.84, freshness=1.03, pull=37),
+)
+
+
+@dataclass(frozen=True)
+class Phase:
+    steps: int
+    lam: float
+    unit: float
+    kappa: float
+    rule: Rule = DENOISING
+    smoothing: float = _SMOOTHING
+    curvature_smoothing: float = _SMOOTHING
+    # Steps are rate / (data_stiffness + stiffness · |ω|² + curvature_stiffness · |ω|⁴), by λ.
+    rate: float = 1.3
+    momentum: float = 0.77
+    data_stiffness: float = 1.0
+    stiffness: float = 2.6
+    curvature_stiffness: float = 0.04
+    guide: Guide | None = None
+    fills: bool = False  # pass through the known values, from a stiff start to λ
+
+
+def unit_of(lam: float) -> float:
+    return min(max(lam / LAM_PER_UNIT, _UNIT_LIMITS[0]), _UNIT_LIMITS[1])
+
+
+def default_kappa(settings: Settings) -> float:
+    if settings.regularizer not in ("space-variant", "spatial-spectral", "second-order"):
+        return 0.0
+    return KAPPA
+
+
+def filling_phase(lam: float, kappa: float) -> Phase:
+    return Phase(
+        40, lam, unit_of(lam), kappa, FILLING, smoothing=5.0, curvature_smoothing=50.0,
+        rate=1.5, momentum=0.84, data_stiffness=0.5, stiffness=0.4, curvature_stiffness=0.003,
+        fills=True,
+    )  # fmt: skip
+
+
+def denoising_phases(settings: Settings, lam: float, kappa: float, components: int) -> list[Phase]:
+    unit = unit_of(lam)
+    # Past the largest unit, the corner of the norm is rounded more, or the steps would chatter.
+    smoothing = _SMOOTHING * min(max(lam / (LAM_PER_UNIT * unit), 1), 20)
+    local = Phase(24, lam, unit, kappa, smoothing=smoothing, curvature_smoothing=smoothing)
+    if settings.regularizer not in ("space-variant", "spatial-spectral"):
+        return [replace(local, steps=40)]
+    if not settings.non_local:
+        return [local]
+    pilot = replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0)
+    guided = replace(local, steps=4, kappa=0.3 * kappa, rule=_GUIDED)
+    guides = _GUIDES_FOR_ONE if components == 1 else _GUIDES_FOR_MANY
+    return [pilot, *(replace(guided, guide=each) for each in guides)]
+
+
+def adapted(phases: list[Phase], settings: Settings) -> list[Phase]:
+    """The phases with the user's rule, sharing `max_num_iter` steps in their usual proportions."""
+    usual = sum(phase.steps for phase in phases)
+    total, done, result = settings.max_num_iter or usual, 0, []
+    for phase in phases:
+        steps = -(-(done + phase.steps) * total // usual) + (-done * total // usual)
+        done += phase.steps
+        rule = replace(
+            phase.rule,
+            directions=bool(settings.directions),
+            alpha_from_curvature=settings.alpha_rule == "second-order",
+        )
+        if steps:
+            result.append(replace(phase, steps=steps, rule=rule))
+    return result

@@ -1,0 +1,46 @@
+"""The fields that a pass starts from: the data, or an earlier fit."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from napari_neurtv.core.fields.field import Field
+from napari_neurtv.grid.backbones import is_linear, new_field
+from napari_neurtv.grid.fitted import GridFit
+from napari_neurtv.grid.prepared import Prepared
+
+_NETWORK_SETTINGS = ("backbone", "width", "depth", "train_factors", "random_start", "seed")
+
+
+def starting_fields(
+    fit: GridFit, prepared: Prepared, batch_size: int, previous: GridFit | None, *, blur: float
+) -> list[Field]:
+    """Fields on the CPU for the tiles of `fit`, in batches."""
+    values, tiling = prepared.values, fit.tiling
+    if previous is not None:
+        if _is_same_network(fit, previous, batch_size):
+            return list(previous.fields)  # the job replaces its entries
+        # Another network can still start from the earlier picture.
+        per_channel = (-1, *(1,) * len(tiling.cuts))
+        earlier = previous.render()[:, : len(prepared.gain)] - prepared.offset.reshape(per_channel)
+        gain = np.where(prepared.gain > 0, prepared.gain, np.inf).reshape(per_channel)
+        values, blur = (earlier / gain).astype(np.float32), 0.0
+    fields = []
+    for start in range(0, len(tiling.tiles), batch_size):
+        tiles = tiling.cut(values, tiling.tiles[start : start + batch_size])
+        components = prepared.basis.T @ tiles.reshape(*tiles.shape[:2], -1)
+        pixels = torch.from_numpy(components.reshape(len(tiles), -1, *tiles.shape[2:]))
+        fields.append(new_field(fit.settings, tiling.domain, pixels, blur))
+    return fields
+
+
+def _is_same_network(fit: GridFit, previous: GridFit, batch_size: int) -> bool:
+    new, old = fit.settings, previous.settings
+    return (
+        all(getattr(new, name) == getattr(old, name) for name in _NETWORK_SETTINGS)
+        and fit.tiling == previous.tiling
+        and (not is_linear(new) or len(next(previous.batches())[0]) == batch_size)
+        and np.array_equal(fit.spectra, previous.spectra)
+        and np.array_equal(fit.offset, previous.offset)
+    )

@@ -1,0 +1,83 @@
+"""A solve that its caller drives: the functions drain it, the dock streams and steers it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Protocol
+
+from napari_neurtv.problems.problem import GridProblem, Problem
+from napari_neurtv.result import FittedField, Restoration
+from napari_neurtv.saved_fits import SavedFit
+from napari_neurtv.settings import Settings
+from napari_neurtv.tasks import TASKS
+
+if TYPE_CHECKING:
+    from napari_neurtv.grid.calibration import Calibration
+
+
+class Job(Protocol):
+    """One solve. Call its methods from one thread at a time."""
+
+    @property
+    def settings(self) -> Settings:
+        """The settings in use, with the device and automatic values filled in."""
+
+    def steps(self) -> Iterator[float]:
+        """Work, yielding the share done after each small piece. The caller may stop at any yield.
+
+        Calling it again carries on from there, or starts the next pass after `steer`.
+        """
+
+    def snapshot(self, *, maps: bool = True) -> Restoration:
+        """The current estimate, in arrays that later steps do not touch. Valid at any time.
+
+        Leaving out the weight maps saves most of its time and memory.
+        """
+
+    def steer(self, settings: Settings) -> None:
+        """Begin a new pass under other settings, from the current fit where its shape allows."""
+
+
+def start(problem: Problem, settings: Settings, *, resume: FittedField | None = None) -> Job:
+    """Check and read the data and set up its solve. This loads torch: keep it off the UI thread."""
+    if isinstance(problem, GridProblem):
+        from napari_neurtv.grid.job import GridJob
+
+        return GridJob(problem, settings, resume=resume)
+    from napari_neurtv.points.job import PointJob
+
+    return PointJob(problem, settings, resume=resume)
+
+
+def calibrate(problem: GridProblem, settings: Settings) -> Calibration:
+    """Scaling, noise and channel basis of the whole data, from a sample of bounded size."""
+    from napari_neurtv.grid.calibration import measure
+
+    return measure(problem, settings)
+
+
+def start_region(
+    problem: GridProblem, settings: Settings, region: tuple[slice, ...], calibration: Calibration
+) -> Job:
+    """Solve only `problem.data[region]`, at the strength the whole would get.
+
+    `region` has a unit-step slice for every axis, and all of the channel axis. Only it is read.
+    """
+    from napari_neurtv.grid.job import GridJob
+
+    return GridJob(problem, settings, region=region, calibration=calibration)
+
+
+def rebuild_field(saved: SavedFit) -> FittedField:
+    """The field of the engine that made a saved fit."""
+    from napari_neurtv.grid.fitted import GridFit
+    from napari_neurtv.points.fitted import PointFit
+
+    return (GridFit if TASKS[saved.task].on_grid else PointFit)._from_record(*saved)
+
+
+def finish(job: Job) -> Restoration:
+    """Run a job to its end."""
+    for _ in job.steps():
+        pass
+    return job.snapshot()

@@ -1,0 +1,1 @@
+"""The noise of a recording, and values that are not measurements."""

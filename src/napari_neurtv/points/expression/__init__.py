@@ -1,0 +1,1 @@
+"""What only gene expression needs: a factor model that links the genes."""

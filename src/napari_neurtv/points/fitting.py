@@ -1,0 +1,186 @@
+"""Fitting every patch's network, a batch of patches at a time."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from napari_neurtv.arrays import Array
+from napari_neurtv.core.fields.field import Field, Weights
+from napari_neurtv.core.point_terms import Decayed
+from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, Term, solve
+from napari_neurtv.devices import is_out_of_memory
+from napari_neurtv.points.blend import Blend
+from napari_neurtv.points.maps import WeightMaps
+from napari_neurtv.points.networks import Architecture, put_patches, take_patches
+from napari_neurtv.points.patches import DECAY, LAM_PER_STRENGTH, Patches
+from napari_neurtv.points.penalty import PatchPenalty, rule_for
+from napari_neurtv.points.progress import Work, slices
+from napari_neurtv.settings import Settings
+
+_LEAST_LAM = 1e-4  # the closed form needs some penalty to have a single answer
+_NEAR = 3.0
+_MOMENTUM = 0.65
+_STIFFNESS = 3.0  # the penalty's greatest curvature, over that of the spline
+_ACTIVATIONS_PER_BATCH = 2**17
+_GPU_BATCHES = 16
+_MOST_SITES = 4096
+
+
+def are_near(first: float, second: float) -> bool:
+    """Whether a few steps lead from the answer for one λ to the answer for the other."""
+    return max(first, second) <= _NEAR * min(first, second)
+
+
+@dataclass
+class _Batch:
+    """The patches that the solver is working on. Their weights and losses are on the device."""
+
+    patches: slice
+    network: Field
+    penalty: PatchPenalty
+    steps: list[Step] = field(default_factory=list)
+
+
+class _Joint:
+    """One optimizer for the core and another for the rest."""
+
+    def __init__(self, core: Optimizer, rest: Optimizer) -> None:
+        self._core, self._rest = core, rest
+
+    def updates(self, gradients: Weights) -> Weights:
+        rest = {name: value for name, value in gradients.items() if name != "core"}
+        return self._core.updates({"core": gradients["core"]}) | self._rest.updates(rest)
+
+
+class Fitting:
+    """The weights of all patches, kept on the CPU, and their blend at the points of interest."""
+
+    def __init__(self, patches: Patches, network: Architecture, blend: Blend) -> None:
+        self.patches, self.network, self.blend = patches, network, blend
+        levels = patches.levels()
+        self.weights = network.constant_weights(levels, patches.cover.centres.shape[1])
+        blend.reset(levels)
+        self.maps: WeightMaps | None = None
+        self.losses = np.zeros((0, 2))
+        self.started_at: float | None = None  # the λ that the weights suit
+        self._batch: _Batch | None = None
+
+    def adopt(self, weights: Weights, lam: float) -> None:
+        """Carry on from other weights of the same shapes, which were fitted under `lam`."""
+        self.started_at = lam
+        self.weights = {name: value.clone() for name, value in weights.items()}
+        self.blend.read(self.network, self.weights, slice(0, len(self.patches)))
+
+    def start(self, lam: float, kappa: float) -> Work[None]:
+        """Put a wave field at the spline for `lam`, unless it is near enough to get there in steps.
+
+        Other networks start where they are.
+        """
+        waves = self.network.waves
+        if waves is None:
+            self.started_at = lam
+        if waves is None or (self.started_at is not None and are_near(lam, self.started_at)):
+            return
+        inverse = self.patches.penalty_inverse(waves, kappa)
+        strength = max(lam / LAM_PER_STRENGTH, _LEAST_LAM)
+        for some in self._batches():
+            part = self.patches.take(some)
+            core = part.spline(waves, inverse).core(part.centred_guess(), strength)
+            put_patches(self.weights, some, {"core": core})
+            if "detuning" in self.weights:
+                self.weights["detuning"][some] = 0
+            self.blend.read(self.network, self.weights, some)
+            yield some.stop / len(self.patches)
+        self.started_at = lam
+
+    def refine(self, settings: Settings, slope: float) -> Work[None]:
+        """Run the solver on each batch. `settings` must have no automatic value left."""
+        steps, waves = settings.max_num_iter or 1, self.network.waves
+        inverse = (
+            None if waves is None else self.patches.penalty_inverse(waves, settings.kappa or 0)
+        )
+        waiting = deque(self._batches())
+        while waiting:
+            some = waiting.popleft()
+            try:
+                for step in self._solve(some, settings, slope, inverse):
+                    share = (step.number + 1) / steps
+                    yield (some.start + share * (some.stop - some.start)) / len(self.patches)
+                self.collect()
+            except RuntimeError as error:
+                middle = (some.start + some.stop) // 2
+                if not is_out_of_memory(error) or middle == some.start:
+                    raise
+                waiting.extendleft([slice(middle, some.stop), slice(some.start, middle)])
+            self._batch = None
+        self.started_at = settings.lam
+
+    def _solve(
+        self, some: slice, settings: Settings, slope: float, inverse: torch.Tensor | None
+    ) -> Iterator[Step]:
+        part, device, waves = self.patches.take(some), settings.device, self.network.waves
+        weights = take_patches(self.weights, np.arange(some.start, some.stop))
+        network = self.network.field(weights).to(device)
+        sites = self._own_sites(part) if waves is None else part.shared_sites()
+        penalty = PatchPenalty(part, sites.to(device), settings, slope)
+        term: Term = penalty.term()
+        optimizer: Optimizer = Adam(self.network.rates(network))
+        if waves is not None and inverse is not None:
+            lam = max(settings.lam or 0, _LEAST_LAM)
+            precondition = part.spline(waves, inverse).preconditioner(lam * _STIFFNESS, device)
+            optimizer = _Joint(Momentum(precondition, _MOMENTUM), optimizer)
+            term = Decayed(term, lam * DECAY)
+        self._batch = batch = _Batch(some, network, penalty)
+        data, steps = part.data_term(device), settings.max_num_iter or 1
+        for step in solve(network, data, term, optimizer, steps):
+            batch.steps.append(step)
+            yield step
+
+    def collect(self) -> None:
+        """Bring the batch in hand back from the device, into weights, blend, maps and losses."""
+        batch = self._batch
+        if batch is None or not batch.steps:
+            return
+        put_patches(self.weights, batch.patches, batch.network.weights)
+        self.blend.read(self.network, self.weights, batch.patches)
+        if self.maps is not None and batch.penalty.weights is not None:
+            sites, rule = batch.penalty.sites.coordinates, rule_for(self.network.settings)
+            self.maps.read(batch.patches, sites, batch.penalty.weights, rule)
+        first, stop = batch.steps[0].number, batch.steps[-1].number + 1
+        self.losses = np.pad(self.losses, ((0, max(0, stop - len(self.losses))), (0, 0)))
+        losses = torch.stack([torch.stack([step.data, step.penalty]) for step in batch.steps])
+        self.losses[first:stop] += losses.cpu().numpy()
+        batch.steps.clear()
+
+    def _batches(self) -> Iterator[slice]:
+        settings = self.network.settings
+        if self.network.waves is None or settings.train_factors:
+            size = _ACTIVATIONS_PER_BATCH // (self._site_count * (settings.width or 1))
+        else:
+            size = self.patches.batch_size
+        size *= 1 if settings.device == "cpu" else _GPU_BATCHES
+        return slices(len(self.patches), max(1, size))
+
+    @property
+    def _site_count(self) -> int:
+        return int(min(2 * self.patches.members.shape[1], _MOST_SITES))
+
+    @cached_property
+    def _all_points(self) -> KDTree:
+        return KDTree(self.patches.layout.positions)
+
+    def _own_sites(self, part: Patches) -> torch.Tensor:
+        """Points of each patch, known or not: a large patch is too curved for shared sites."""
+        cover, random = part.cover, np.random.default_rng(self.network.settings.seed)
+        inside = self._all_points.query_ball_point(cover.centres, cover.radii)
+        chosen: Array = np.stack(
+            [np.resize(random.permutation(i), self._site_count) for i in inside]
+        )
+        return torch.from_numpy(cover.local(part.layout.positions[chosen]))

@@ -1,0 +1,221 @@
+"""The job that restores values on scattered points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from napari_neurtv.defaults import applies, fill
+from napari_neurtv.devices import resolve_device, sharing_cores
+from napari_neurtv.points.blend import Blend
+from napari_neurtv.points.columns import ColumnModel
+from napari_neurtv.points.cross_validation import Calibration, calibrate
+from napari_neurtv.points.evidence import Model
+from napari_neurtv.points.expression.model import ExpressionModel, kind_of
+from napari_neurtv.points.fitted import PointFit
+from napari_neurtv.points.fitting import Fitting, are_near
+from napari_neurtv.points.inputs import read_coordinates, read_values, require_known
+from napari_neurtv.points.maps import WeightMaps
+from napari_neurtv.points.networks import (
+    Architecture,
+    patch_size,
+    with_network_defaults,
+)
+from napari_neurtv.points.patches import Layout
+from napari_neurtv.points.progress import Work, within
+from napari_neurtv.points.trial import Trial
+from napari_neurtv.problems.problem import PointProblem
+from napari_neurtv.result import FittedField, Restoration
+from napari_neurtv.settings import Settings
+
+
+class PointJob:
+    """Learns the model, starts at a spline, chooses λ on held-out values, and runs the solver.
+
+    A fit to resume is used where it has the same patches, components and network.
+    """
+
+    def __init__(
+        self, problem: PointProblem, settings: Settings, *, resume: FittedField | None = None
+    ) -> None:
+        self._task = problem.task
+        self._positions = read_coordinates(problem.coordinates)
+        values = read_values(problem.values, len(self._positions))
+        self._shape, self._table = values.shape, values if values.ndim == 2 else values[:, None]
+        require_known(self._table)
+        if resume is not None and not (isinstance(resume, PointFit) and resume.task == self._task):
+            raise ValueError(
+                f"a fit made by {resume.task} cannot be resumed by {self._task}: "
+                "run without it, or choose its task"
+            )
+        self._model_settings: tuple[Settings, ...] = ()
+        self._blends: dict[int, Blend] = {}
+        self._calibrations: dict[float | None, Calibration] = {}
+        self._begin(settings, resume)
+
+    @property
+    def settings(self) -> Settings:
+        """Until they have been chosen, λ and κ read 0 and the rank 1."""
+        rank = self._model.rank if isinstance(self._model, ExpressionModel) else None
+        return fill(replace(self._settings, rank=rank), lam=0.0, kappa=0.0)
+
+    def steps(self) -> Iterator[float]:
+        return sharing_cores(self._work)
+
+    def snapshot(self, *, maps: bool = True) -> Restoration:
+        fitting, model, denoise = self._fitting, self._model, bool(self._settings.denoise_known)
+        fit = self._fit()
+        restored = model.estimate(fitting.blend.values(), denoise=denoise)
+        restored = restored.astype(self._table.dtype, copy=False)
+        if not denoise:
+            np.copyto(restored, self._table, where=~model.unknown)
+        arrays = fitting.maps.arrays() if maps and fitting.maps is not None else {}
+        return Restoration(
+            restored=restored.reshape(self._shape),
+            settings=fit.settings,
+            field=fit,
+            history={"data": fitting.losses[:, 0].copy(), "penalty": fitting.losses[:, 1].copy()},
+            alpha=arrays.get("alpha"),
+            theta=arrays.get("theta"),
+            a=arrays.get("a"),
+            anisotropy=arrays.get("anisotropy"),
+            normals=arrays.get("normals"),
+            filled=model.unknown.reshape(self._shape).copy(),
+            noise_level=self._noise_level,
+            held_out_score=self._score,
+        )
+
+    def steer(self, settings: Settings) -> None:
+        reached = self._fitting.started_at
+        # A pass that was cut short has not reached its own λ.
+        fit = replace(self._fit(), settings=replace(self.settings, lam=reached))
+        self._begin(settings, None if reached is None else fit)
+
+    def _fit(self) -> PointFit:
+        fitting = self._fitting
+        fitting.collect()
+        return PointFit(
+            self._task,
+            self.settings,
+            fitting.patches.cover,
+            fitting.network.waves,
+            {name: value.clone() for name, value in fitting.weights.items()},
+            self._model.decoder,
+            len(self._shape) == 2,
+            self._table.dtype.name,
+        )
+
+    def _begin(self, settings: Settings, previous: PointFit | None) -> None:
+        settings = with_network_defaults(settings, self._task)
+        settings = replace(settings, device=resolve_device(settings.device))
+        if settings.regularizer == "none":
+            settings = replace(settings, lam=0.0)
+        if not applies("kappa", self._task, settings):
+            settings = replace(settings, kappa=0.0)
+        if self._task == "restore_expression" and settings.expression_kind is None:
+            settings = replace(settings, expression_kind=kind_of(self._table))
+        self._choose_model(settings)
+        self._settings = fill(settings, denoise_known=not self._model.unknown.any())
+        self._score: float | None = None
+        self._noise_level: float | None = None
+        self._set_up(previous)
+        self._work = self._run(previous)
+
+    def _choose_model(self, settings: Settings) -> None:
+        """Keep the model, and all that it has learnt, unless a setting that it reads changed."""
+        wanted = Settings(
+            rank=settings.rank,
+            zeros=settings.zeros,
+            expression_kind=settings.expression_kind,
+            seed=settings.seed,
+        )
+        if wanted in self._model_settings:
+            return
+        model: Model = (
+            ExpressionModel(self._positions, self._table, settings)
+            if self._task == "restore_expression"
+            else ColumnModel(self._positions, self._table, settings.seed)
+        )
+        self._layout = Layout(self._positions, model.known)
+        self._model, self._model_settings = model, (wanted,)
+        self._blends, self._calibrations = {}, {}
+
+    def _set_up(self, previous: PointFit | None) -> None:
+        """Make a fitting for the model as it is now, from `previous` if that matches."""
+        settings, layout = self._settings, self._layout
+        size = patch_size(settings, layout.wave_patch)
+        patches = layout.patches(size, self._model.evidence)
+        if size not in self._blends:
+            self._blends[size] = Blend(patches.cover, self._positions)
+        network = Architecture.choose(settings, patches)
+        self._fitting = fitting = Fitting(patches, network, self._blends[size])
+        if settings.regularizer == "space-variant":
+            fitting.maps = WeightMaps(patches.cover, self._positions, fitting.blend.owner)
+        if previous is not None and self._matches(previous):
+            fitting.adopt(previous.weights, previous.settings.lam or 0)
+
+    def _matches(self, fit: PointFit) -> bool:
+        fitting, decoder = self._fitting, self._model.decoder
+        return (
+            fit.settings.backbone == self._settings.backbone
+            and {name: value.shape for name, value in fit.weights.items()}
+            == {name: value.shape for name, value in fitting.weights.items()}
+            and np.array_equal(fit.cover.centres, fitting.patches.cover.centres)
+            and fit.decoder.loadings.shape == decoder.loadings.shape
+            and np.allclose(
+                fit.decoder.loadings, decoder.loadings, 1e-3, 1e-4 * abs(decoder.loadings).max()
+            )
+            and np.allclose(fit.decoder.mean, decoder.mean, 1e-3)
+        )
+
+    def _run(self, previous: PointFit | None) -> Work[None]:
+        model, crude = self._model, self._model.evidence
+        learning = 0.4 if self._task == "restore_expression" else 0.0
+        yield from within(model.learn(), 0, learning)
+        if model.evidence is not crude:
+            self._set_up(previous)
+            self._model_settings += (replace(self._model_settings[0], rank=self.settings.rank),)
+        yield from within(self._solve(), learning, 1)
+        yield 1.0
+
+    def _solve(self) -> Work[None]:
+        fitting, asked = self._fitting, self._settings
+        calibration = yield from within(self._calibrate(asked.kappa), 0, 0.05)
+        self._noise_level = self._noise_in_data_units(calibration)
+        self._settings = fill(asked, lam=calibration.lam, kappa=calibration.kappa)
+        fitting.patches = calibration.weigh(fitting.patches)
+        kappa, slope = calibration.kappa, calibration.slope
+        if fitting.started_at is None:
+            # A λ that was chosen and the same λ given must start alike, to give the same result.
+            lam = self._settings.lam or 0
+            first = calibration.lam if are_near(lam, calibration.lam) else lam
+            yield from within(fitting.start(first, kappa), 0.05, 0.15)
+
+        # A trial's cost is bounded, so its part of the work falls as the data grows.
+        trial = Trial(fitting, self._model.held_out(), calibration)
+        choosing = asked.lam is None and fitting.network.waves is not None
+        trials = trial.share * (3 if choosing else 1)
+        span = 0.85 * trials / (1 + trials)
+        low, high = (0.15 + span, 1.0) if choosing else (0.15, 1 - span)
+        if choosing:
+            lam, self._score = yield from within(trial.choose(self._settings), 0.15, low)
+            self._settings = replace(self._settings, lam=lam)
+        yield from within(fitting.start(self._settings.lam or 0, kappa), low, low)
+        yield from within(fitting.refine(self._settings, slope), low, high)
+        if not choosing:
+            # The picture comes first when there is nothing to choose.
+            self._score = yield from within(trial.score(self._settings), high, 1)
+
+    def _calibrate(self, kappa: float | None) -> Work[Calibration]:
+        if kappa not in self._calibrations:
+            patches = self._layout.patches(self._layout.wave_patch, self._model.evidence)
+            found = yield from calibrate(patches, kappa)
+            self._calibrations |= {kappa: found, found.kappa: found}
+        return self._calibrations[kappa]
+
+    def _noise_in_data_units(self, calibration: Calibration) -> float | None:
+        if calibration.noise is None:
+            return None
+        return float(np.sqrt((calibration.noise @ self._model.decoder.loadings**2).mean()))

@@ -1,0 +1,140 @@
+"""The known points, dealt out to the patches as tensors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_neurtv.arrays import Array
+from napari_neurtv.core.fields.waves import Waves, matern_waves
+from napari_neurtv.core.point_terms import PointData, ball_sites
+from napari_neurtv.core.sites import Points
+from napari_neurtv.core.spline import Spline, penalty_inverse
+from napari_neurtv.points.cover import Cover, build_cover, spanned_dimensions
+from napari_neurtv.points.evidence import Evidence
+from napari_neurtv.points.inputs import FEWEST_KNOWN
+
+DECAY = 0.05  # weight decay, relative to λ
+LAM_PER_STRENGTH = 2.5  # NeurTV spares edges, so it bears more than the spline does
+_SHARED_SITES = {2: 160, 3: 320}
+# With few points to fill, little detail is needed between the known ones, and larger patches
+# average more noise away.
+_SPARSE_PATCH, _DENSE_PATCH, _DENSE_SHARE = {2: 40, 3: 64}, 80, 0.75
+_TRIAL_RUNS = 8
+_VALUES_PER_BATCH = 10240
+
+
+class Layout:
+    """The distinct positions that have values, and the covers that have been built on them."""
+
+    def __init__(self, positions: Array, known: Array) -> None:
+        self.positions = positions
+        self.distinct, groups = np.unique(positions[known], axis=0, return_inverse=True)
+        if len(self.distinct) < FEWEST_KNOWN:
+            raise ValueError(
+                f"too few known values: they lie at {len(self.distinct)} distinct positions and at "
+                f"least {FEWEST_KNOWN} are needed: give values at more places"
+            )
+        self._groups = groups.ravel()
+        self.spanned = spanned_dimensions(self.distinct)
+        self.dense = len(known) > _DENSE_SHARE * len(positions)
+        self.wave_patch = _DENSE_PATCH if self.dense else _SPARSE_PATCH[self.spanned]
+        self._covers: dict[int, tuple[Cover, Array]] = {}
+
+    def patches(self, size: int, evidence: Evidence) -> Patches:
+        """Patches of `size` known points."""
+        if size not in self._covers:
+            self._covers[size] = build_cover(self.distinct, self.positions, size, self.spanned)
+        return Patches(*self._covers[size], self, self.merge(evidence))
+
+    def merge(self, evidence: Evidence) -> Evidence:
+        return evidence.merged(self._groups)
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """A cover with its data. `members` (p, size) indexes distinct positions and evidence."""
+
+    cover: Cover
+    members: Array
+    layout: Layout
+    evidence: Evidence
+
+    def __len__(self) -> int:
+        return len(self.cover)
+
+    def take(self, chosen: Array | slice) -> Patches:
+        return replace(self, cover=self.cover.take(chosen), members=self.members[chosen])
+
+    def sample(self, most: int) -> Array:
+        """At most `most` patches, in runs of neighbours spread over the data."""
+        if len(self) <= most:
+            return np.arange(len(self))
+        runs = min(_TRIAL_RUNS, most)
+        starts = np.arange(runs) * len(self) // runs
+        return (starts[:, None] + np.arange(most // runs)).ravel()
+
+    @property
+    def batch_size(self) -> int:
+        """How many wave fields stay in the CPU's cache together and keep a step short."""
+        components = max(3, self.evidence.guess.shape[1])
+        return max(1, int(_VALUES_PER_BATCH // (components * self.members.shape[1])))
+
+    def levels(self) -> Array:
+        return self.evidence.levels(self.members)
+
+    def coordinates(self) -> Tensor:
+        """(p, size, d), local."""
+        return torch.from_numpy(self.cover.local(self.layout.distinct[self.members]))
+
+    def gather(self, columns: Array) -> Tensor:
+        """A table with a row for each distinct position, as (p, columns, size)."""
+        return torch.from_numpy(columns[self.members]).float().mT.contiguous()
+
+    def centred_guess(self) -> Tensor:
+        return self.gather(self.evidence.guess) - torch.from_numpy(self.levels())[..., None]
+
+    def data_term(self, device: str) -> PointData:
+        evidence = self.evidence
+        if evidence.coupling is None:
+            precision = self.gather(evidence.precision)
+        else:
+            precision = torch.from_numpy(evidence.coupling[self.members]).float()
+        targets = self.gather(evidence.targets).to(device)
+        return PointData(Points(self.coordinates().to(device)), targets, precision.to(device))
+
+    def waves(self, units: int) -> Waves:
+        ndim = self.cover.centres.shape[1]
+        return matern_waves(units // 2, ndim, self.layout.spanned, self.cover.reach)
+
+    def shared_sites(self) -> Tensor:
+        """(1, n, d): the same places in every patch, at which a wave field is penalised."""
+        return _shared_sites(self.cover.centres.shape[1], self.layout.spanned, self.cover.reach)
+
+    def site_weight(self, sites: Tensor) -> float:
+        """Makes the sites together count as much as the known points."""
+        return float(self.members.shape[1] / sites.shape[1])
+
+    def penalty_inverse(self, waves: Waves, kappa: float) -> Tensor:
+        return _penalty_inverse(
+            waves, self.layout.spanned, self.cover.reach, self.members.shape[1], kappa
+        )
+
+    def spline(self, waves: Waves, inverse: Tensor) -> Spline:
+        return Spline(
+            waves.units(self.coordinates()), inverse, self.gather(self.evidence.precision)
+        )
+
+
+def _shared_sites(ndim: int, spanned: int, reach: float) -> Tensor:
+    return ball_sites(_SHARED_SITES[spanned], ndim, spanned, reach)
+
+
+@lru_cache(maxsize=4)
+def _penalty_inverse(waves: Waves, spanned: int, reach: float, size: int, kappa: float) -> Tensor:
+    sites = _shared_sites(len(waves.frequency), spanned, reach)
+    return penalty_inverse(waves, sites, size / sites.shape[1], kappa, DECAY)
