@@ -1,4 +1,4 @@
-"""Output appears whole or not at all, and replaces nothing unasked."""
+"""Atomic writes, which replace an existing file only when `overwrite` is set."""
 
 from __future__ import annotations
 
@@ -44,13 +44,13 @@ def _scratch_beside(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
-    """A stand-in for `path`. It and any files written beside it are moved into place at the end."""
+    """A temporary path. It and any files written beside it are moved to `path` at the end."""
     require_free(path, overwrite=overwrite)
     replacing = os.path.lexists(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     with _scratch_beside(path) as folder:
         yield folder / path.name
-        # Leave to overwrite one file covers its companions only if that file was there.
+        # `overwrite` applies to companion files only if the main file already existed.
         made = sorted(folder.iterdir(), key=lambda item: item.name == path.name)
         for item in made:
             require_free(path.with_name(item.name), overwrite=overwrite and replacing)

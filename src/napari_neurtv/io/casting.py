@@ -1,4 +1,4 @@
-"""Bringing restored values back to the type they were read in."""
+"""Casting restored values to the type they were read in."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 from napari_neurtv.io.errors import FileError, warn
 from napari_neurtv.io.records import Array
 
-_CLIPPED_SHARE_THAT_MATTERS = 0.001
-_OVERSHOOT_THAT_MATTERS = 0.02  # of the type's range
+_MAX_CLIPPED_FRACTION = 0.001
+_OVERSHOOT_TOLERANCE = 0.02  # of the type's range
 
 
 def cast(values: Array, dtype: Any, nodata: float | None = None) -> tuple[Array, int]:
@@ -27,13 +27,13 @@ def cast(values: Array, dtype: Any, nodata: float | None = None) -> tuple[Array,
     low, high = (0, 1) if target.kind == "b" else (np.iinfo(target).min, np.iinfo(target).max)
     # The largest 64-bit integers round up as floats, and would wrap.
     top = np.nextafter(float(high), 0) if target.itemsize == 8 else high
-    slack = _OVERSHOOT_THAT_MATTERS * min(high - low, 255)
+    slack = _OVERSHOOT_TOLERANCE * min(high - low, 255)
     clipped = np.count_nonzero(rounded < low - slack) + np.count_nonzero(rounded > top + slack)
     return np.clip(rounded, low, top, out=rounded).astype(target), int(clipped)
 
 
 def warn_if_clipped(clipped: int, total: int, dtype: Any) -> None:
-    if clipped > _CLIPPED_SHARE_THAT_MATTERS * total:
+    if clipped > _MAX_CLIPPED_FRACTION * total:
         warn(
             f"{clipped / total:.1%} of the values lay outside the range of {np.dtype(dtype)} and "
             "were clipped: write floating point to keep them"

@@ -1,4 +1,4 @@
-"""What can go wrong with a file. Each message names the cause and the remedy."""
+"""File errors and warnings. Each message names the cause and the remedy."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ class FileError(ValueError):
 
 
 class AmbiguousFileError(FileError):
-    """A file can be read in several ways, and the `ReadOptions` field `option` settles it."""
+    """A file can be read in several ways, and the `ReadOptions` field `option` selects one."""
 
     def __init__(self, cause: str, option: str, choices: Iterable[str]) -> None:
         self.cause, self.option, self.choices = cause, option, tuple(choices)
         super().__init__(self.naming(f"the option {option!r}"))
 
     def naming(self, control: str) -> str:
-        """The message, with the option called what the caller's user knows it as."""
+        """The message, with the option named as `control`, such as a command-line flag."""
         return f"{self.cause}: use {control} to choose from {listed(self.choices)}"
 
 

@@ -1,4 +1,4 @@
-"""Sizes that are refused on a header's word, before anything is allocated."""
+"""Limits on the sizes that headers declare, checked before anything is allocated."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ MAX_AXES = 8
 
 
 def checked_size(shape: Sequence[int], dtype: Any, limit: int = MAX_LAZY_BYTES) -> int:
-    """The bytes in an array, if it holds real numbers and its size can be believed."""
+    """The bytes in an array, if it holds real numbers and its size is within `limit`."""
     sides = tuple(int(side) for side in shape)
     if np.dtype(dtype).kind not in "biuf":
         raise FileError(f"it holds values of type {np.dtype(dtype)}: save it as real numbers")

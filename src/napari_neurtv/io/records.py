@@ -16,14 +16,14 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What settles a file that can be read in several ways. None lets the file decide.
+    """Choices for a file that can be read in several ways. None means detect from the file.
 
     Attributes
     ----------
     variable : str
         The MAT variable, TIFF series, Zarr array or h5ad layer to read.
     axes : str
-        A letter for each axis, in place of what the file says or suggests.
+        A letter for each axis, in place of the stored or guessed ones.
     coordinates : tuple of str
         A table's x, y and perhaps z columns, or the one `obsm` key of an h5ad file.
     decimal : str
@@ -48,11 +48,11 @@ class Raster:
     axes : str
         A letter for each axis: T, Z, Y, X, C (channels or bands), S (RGB samples), Q (unknown).
     spacing, origin, units : tuple
-        An entry for each axis; 1, 0 and None where the file says nothing.
+        An entry for each axis; 1, 0 and None where the file has none.
     coarser : tuple of arrays
         The other levels of a pyramid.
     source : mapping
-        What it takes to write a result back like its source: "format", "path", "dtype" and more.
+        Metadata for writing a result back like its source: "format", "path", "dtype" and more.
     """
 
     data: Any
@@ -112,7 +112,7 @@ class PointTable:
     tissue : Raster
         The picture under the spots, with its spacing in the units of the coordinates.
     source : mapping
-        What it takes to write a result back like its source: "format", "path" and more.
+        Metadata for writing a result back like its source: "format", "path" and more.
     """
 
     coordinates: Array

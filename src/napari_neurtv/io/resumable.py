@@ -1,4 +1,4 @@
-"""A Zarr output that is filled block by block, and survives an interruption."""
+"""A Zarr output that is filled block by block, and can be resumed after an interruption."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_neurtv.io import envi
 from napari_neurtv.io.atomic import publish, require_free
 from napari_neurtv.io.casting import cast, warn_if_clipped
 from napari_neurtv.io.errors import FileError
+from napari_neurtv.io.formats import envi
+from napari_neurtv.io.formats.zarr_store import ZarrOutput
 from napari_neurtv.io.records import Array, Raster
-from napari_neurtv.io.zarr_store import ZarrOutput
 
 
 def fingerprint(path: Path) -> str:
@@ -33,7 +33,7 @@ def fingerprint(path: Path) -> str:
 
 
 class ResumableZarr:
-    """Work goes on in a folder named `path` + ".partial", and becomes `path` only when whole.
+    """Blocks go to a folder named `path` + ".partial"; the complete store is moved to `path`.
 
     `run` describes, in JSON values, all that the result depends on. Work is resumed only under
     the same description.
@@ -57,7 +57,11 @@ class ResumableZarr:
         self._size = int(np.prod(like.data.shape))
         described = {**run, "output type": self._dtype.name, "block shape": block_shape}
         if not self._can_resume(json.loads(json.dumps(described))):
-            self._begin(json.dumps(described, indent=2), block_shape)
+            (self._folder / "done").mkdir(parents=True)
+            # A chunk for each block, so that no two workers write to one file.
+            self._output.create(self._dtype, block_shape)
+            (self._folder / "run.tmp").write_text(json.dumps(described, indent=2), "utf-8")
+            (self._folder / "run.tmp").replace(self._folder / "run.json")
 
     def _can_resume(self, run: dict[str, Any]) -> bool:
         if not self._folder.exists():
@@ -70,7 +74,7 @@ class ResumableZarr:
             changed = [key for key in run if earlier.get(key) != run[key]]
             if not changed:
                 return True
-            if any((self._folder / "done").iterdir()) and not self._overwrite:
+            if not self.is_empty() and not self._overwrite:
                 raise FileError(
                     f"{self._folder} holds an unfinished run that differs in its "
                     f"{' and '.join(changed)}: repeat that run to resume it, or delete the folder"
@@ -78,31 +82,24 @@ class ResumableZarr:
         self.discard()
         return False
 
-    def _begin(self, description: str, chunks: tuple[int, ...]) -> None:
-        (self._folder / "done").mkdir(parents=True)
-        # A chunk for each block, so that no two workers write to one file.
-        self._output.create(self._dtype, chunks)
-        (self._folder / "run.tmp").write_text(description, "utf-8")
-        (self._folder / "run.tmp").replace(self._folder / "run.json")
-
-    def _receipt(self, index: int) -> Path:
+    def _marker(self, index: int) -> Path:
         return self._folder / "done" / str(index)
 
     def has(self, index: int) -> bool:
-        return self._receipt(index).exists()
+        return self._marker(index).exists()
 
     def put(self, index: int, region: tuple[slice, ...], values: Array) -> None:
         if not self._folder.is_dir():
             raise FileError(f"a worker cannot see {self._folder}: write to a folder that all share")
         stored, clipped = cast(values, self._dtype, self._nodata)
         self._output.put(region, stored)
-        self._receipt(index).write_text(str(clipped))
+        self._marker(index).write_text(str(clipped))
 
     def finish(self, count: int) -> None:
-        """Give the output its name, once all `count` blocks are there."""
+        """Move the output to its final path, if all `count` blocks are written."""
         if not all(map(self.has, range(count))):
             raise FileError(f"blocks are missing from {self._folder}: run the command again")
-        clipped = sum(int(self._receipt(index).read_text() or 0) for index in range(count))
+        clipped = sum(int(self._marker(index).read_text() or 0) for index in range(count))
         publish(self._folder / self._path.name, self._path, overwrite=self._overwrite)
         self.discard()
         warn_if_clipped(clipped, self._size, self._dtype)

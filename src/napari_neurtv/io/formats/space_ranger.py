@@ -14,12 +14,13 @@ import pandas as pd
 import scipy.io
 import scipy.sparse
 
-from napari_neurtv.io import limits, pictures, tables
+from napari_neurtv.io import limits
 from napari_neurtv.io.errors import AmbiguousFileError, FileError, listed
+from napari_neurtv.io.formats import pictures, tables
+from napari_neurtv.io.formats.text import read_text
+from napari_neurtv.io.formats.tissue import check_hdf5_size, spot_diameter, tissue_image
 from napari_neurtv.io.point_columns import unique_names
 from napari_neurtv.io.records import Array, PointTable, ReadOptions
-from napari_neurtv.io.text import read_text
-from napari_neurtv.io.tissue import require_believable, spot_diameter, tissue_image
 
 _POSITION_COLUMNS = ("barcode", "in_tissue", "array_row", "array_col")
 
@@ -77,21 +78,19 @@ def _top_folder(path: Path) -> Path:
 
 
 def _matrix_in(folder: Path) -> Path:
-    names = [
-        f"{kind}_feature_bc_matrix{end}" for kind in ("filtered", "raw") for end in (".h5", "")
-    ]
-    if found := _find(folder, *names):
+    stems = ("filtered_feature_bc_matrix", "raw_feature_bc_matrix")
+    if found := _find(folder, *(stem + end for stem in stems for end in (".h5", ""))):
         return found
     raise FileError("it has no filtered_feature_bc_matrix, as .h5 or as a folder: copy it there")
 
 
 def _read_h5(path: Path) -> Counts:
     with h5py.File(path, "r") as file:
-        require_believable(file)
+        check_hdf5_size(file)
         group = file["matrix"]
         parts = tuple(group[name][()] for name in ("data", "indices", "indptr"))
         matrix = scipy.sparse.csc_matrix(parts, shape=tuple(group["shape"][()]))
-        matrix.check_format()  # SciPy trusts indices, and would write out of bounds
+        matrix.check_format()  # SciPy does not check indices, and would write out of bounds
         barcodes, genes, ids = (
             list(group[name].asstr("utf-8")[()])
             for name in ("barcodes", "features/name", "features/id")

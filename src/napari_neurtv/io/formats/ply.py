@@ -14,9 +14,9 @@ from trimesh.exchange.ply import load_ply
 from napari_neurtv.io import limits
 from napari_neurtv.io.casting import cast_with_warning
 from napari_neurtv.io.errors import FileError, listed, warn
+from napari_neurtv.io.formats.text import read_text
 from napari_neurtv.io.point_columns import COLOUR_NAMES, flattened, unique_names
 from napari_neurtv.io.records import Array, PointTable, ReadOptions
-from napari_neurtv.io.text import read_text
 
 _TYPE_NAMES = {
     "i1": "char", "u1": "uchar", "i2": "short", "u2": "ushort", "i4": "int", "u4": "uint",
@@ -31,20 +31,16 @@ def read(path: Path, options: ReadOptions) -> PointTable:
     dtypes = {name: values.dtype.name for name, values in properties.items()}
     coordinates = np.column_stack([properties.pop(name) for name in "zyx"]).astype(np.float64)
     colours = None
-    colour_names = next((n for n in _COLOUR_SPELLINGS if set(n) <= set(properties)), ())
-    if colour_names:
+    if colour_names := next((n for n in _COLOUR_SPELLINGS if set(n) <= set(properties)), ()):
         colours = np.column_stack([properties.pop(name) for name in colour_names])
-        colours = colours / (65535 if colours.max() > 255 else 255 if _is_bytes(colours) else 1)
+        is_bytes = colours.dtype.kind in "iu" or np.nanmax(colours) > 1
+        colours = colours / (65535 if colours.max() > 255 else 255 if is_bytes else 1)
     return PointTable(
         coordinates=coordinates,
         colours=colours,
         columns=pd.DataFrame(properties, index=range(len(coordinates))),
         source={"dtypes": dtypes, "faces": faces, "vertex_count": len(coordinates)},
     )
-
-
-def _is_bytes(colours: Array) -> bool:
-    return colours.dtype.kind in "iu" or bool(np.nanmax(colours) > 1)
 
 
 def _load(path: Path) -> tuple[dict[str, Array], Array | None]:
@@ -58,7 +54,7 @@ def _load(path: Path) -> tuple[dict[str, Array], Array | None]:
             "its data is not as long as its header says, or its faces mix triangles with other "
             "polygons: copy it again, or export it as a point cloud or a triangle mesh"
         ) from error
-    # Only here does trimesh hand over the properties it has no use for itself.
+    # trimesh exposes non-standard vertex properties only in this raw record.
     vertices: Any = mesh["metadata"]["_ply_raw"]["vertex"]
     properties = {}
     for name, kind in vertices["properties"].items():
@@ -77,7 +73,7 @@ def _load(path: Path) -> tuple[dict[str, Array], Array | None]:
 
 
 def _split(path: Path) -> tuple[bytes, bytes]:
-    """The header without comments or blank lines, which trip trimesh, and the data after it."""
+    """The header without comments or blank lines, which trimesh fails on, and the data after it."""
     limits.checked_size((path.stat().st_size,), np.uint8, limits.MAX_WHOLE_BYTES)
     with path.open("rb") as file:
         is_binary = b"format binary" in file.read(_MAX_HEADER_BYTES)
@@ -109,7 +105,7 @@ def check(table: PointTable) -> None:
 
 
 def write(path: Path, table: PointTable) -> None:
-    """Not through trimesh, which would cut coordinates to float32."""
+    """Not through trimesh, which would round coordinates to float32."""
     frame = flattened(table, "zyx"[-table.coordinates.shape[1] :])
     if table.coordinates.shape[1] == 2:
         frame.insert(2, "z", 0.0, allow_duplicates=True)
@@ -136,10 +132,9 @@ def write(path: Path, table: PointTable) -> None:
 
 def _stored(name: str, values: Array, table: PointTable) -> Array:
     """A column in a type that PLY has."""
-    if name in COLOUR_NAMES and np.isfinite(values).all():
-        is_bytes = table.colours is not None or 1 < values.max() < 256
-        if is_bytes:
-            return cast_with_warning(values, np.uint8)
+    is_colour = name in COLOUR_NAMES and np.isfinite(values).all()
+    if is_colour and (table.colours is not None or 1 < values.max() < 256):
+        return cast_with_warning(values, np.uint8)
     if name in ("x", "y", "z") and np.array_equal(values, values.astype(np.float32)):
         return values.astype(np.float32)
     if values.dtype.str[1:] in _TYPE_NAMES:

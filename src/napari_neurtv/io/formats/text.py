@@ -10,12 +10,6 @@ from pathlib import Path
 from napari_neurtv.io import limits
 from napari_neurtv.io.errors import FileError, warn
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # begins with the UTF-16 mark, so it goes first
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 
 
@@ -36,9 +30,10 @@ def read_text(path: Path) -> str:
 
 
 def _decoded(raw: bytes, name: str) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):  # LE starts like UTF-16's mark
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if max(even, odd) > len(raw[:400]) / 4:
         return raw.decode("utf-16-be" if even > odd else "utf-16-le")

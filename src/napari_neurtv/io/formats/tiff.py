@@ -16,8 +16,8 @@ import zarr
 from napari_neurtv.io import limits
 from napari_neurtv.io.axes import named_axes, order_like
 from napari_neurtv.io.errors import FileError, choose
+from napari_neurtv.io.formats.notes import notes_on, with_notes
 from napari_neurtv.io.lazy import OnDisk, raw_array
-from napari_neurtv.io.notes import notes_on, with_notes
 from napari_neurtv.io.records import Raster, ReadOptions
 from napari_neurtv.io.units import unit_ratios, unit_symbol
 
@@ -66,7 +66,7 @@ def _open(path: Path) -> Any:
     file = tifffile.TiffFile(path)
     try:
         kinds = {(series.kind, series.shape, len(series)) for series in file.series}
-        # Planes that were appended one by one each claim to be a whole series.
+        # Planes that were appended one by one are each recorded as a separate series.
         if len(file.series) == 1 or kinds != {("shaped", file.pages.first.shape, 1)}:
             return file
     except BaseException:
@@ -85,7 +85,7 @@ def _require_every_page(file: Any) -> None:
 
 
 def _series_index(file: Any, wanted: str | None) -> int:
-    """Series go by their number from 1, since their names are often absent or all alike."""
+    """Series are numbered from 1, since their names are often absent or all alike."""
     numbers = [
         str(index + 1)
         for index, series in enumerate(file.series)
@@ -132,22 +132,18 @@ def _axes(series: Any) -> str:
     axes = "".join(letter if letter in "TZYXCS" else "Q" for letter in series.axes)
     # Some writers store any three planes as separate RGB samples, so only interleaved ones count.
     is_colour = series.keyframe.photometric in (2, 6) and axes[-1] == "S" and series.shape[-1] <= 4
-    if not is_colour:
-        axes = axes.replace("S", "Q" if "C" in axes else "C")
-    return axes
+    return axes if is_colour else axes.replace("S", "Q" if "C" in axes else "C")
 
 
 def _ome_steps(file: Any, index: int) -> Steps:
     images = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
     pixels = (images[index] if isinstance(images, list) else images)["Pixels"]
-    return {
-        letter: (
-            float(pixels[key]),
-            unit_symbol(pixels.get(key + "Unit", "s" if letter == "T" else "µm")),
-        )
-        for letter, key in _OME_STEPS.items()
-        if key in pixels
-    }
+    steps: Steps = {}
+    for letter, key in _OME_STEPS.items():
+        if key in pixels:
+            unit = pixels.get(key + "Unit", "s" if letter == "T" else "µm")
+            steps[letter] = (float(pixels[key]), unit_symbol(unit))
+    return steps
 
 
 def _tag_steps(file: Any, series: Any) -> Steps:
@@ -169,17 +165,17 @@ def write(path: Path, raster: Raster) -> None:
     if ".ome." in path.name.lower() or flavour == "ome":
         raster = replace(raster, axes=named_axes(raster.axes))
         raster = raster.transposed(order_like(raster.axes, "YXS"))
-        layout = _ome_layout(raster)
+        keywords = _ome_options(raster)
     elif (flavour == "imagej" or raster.is_calibrated) and _suits_imagej(raster):
-        layout = _imagej_layout(raster)
+        keywords = _imagej_options(raster)
     else:
-        layout = _plain_layout(raster)
+        keywords = _plain_options(raster)
     tags: list[Any] = [(_NOTES_TAG, "s", 0, json.dumps(notes_on(raster)), True)]
     tags += [(*tag, True) for tag in raster.source.get("geo_tags", ())]
     if raster.nodata is not None:
         tags.append((_NODATA_TAG, "s", 0, f"{raster.nodata:.17g}", True))
     photometric = "rgb" if raster.axes[-1] == "S" else "minisblack"
-    tifffile.imwrite(path, raster.data, photometric=photometric, extratags=tags, **layout)
+    tifffile.imwrite(path, raster.data, photometric=photometric, extratags=tags, **keywords)
 
 
 def _steps(raster: Raster) -> Steps:
@@ -187,7 +183,7 @@ def _steps(raster: Raster) -> Steps:
     return {k: pair for k, pair in zip(raster.axes, pairs, strict=True) if pair != (1, None)}
 
 
-def _ome_layout(raster: Raster) -> dict[str, Any]:
+def _ome_options(raster: Raster) -> dict[str, Any]:
     metadata: dict[str, Any] = {"axes": raster.axes}
     for letter, (step, unit) in _steps(raster).items():
         if letter in _OME_STEPS:
@@ -203,7 +199,7 @@ def _suits_imagej(raster: Raster) -> bool:
     return raster.axes == in_order and raster.data.dtype.name in types
 
 
-def _imagej_layout(raster: Raster) -> dict[str, Any]:
+def _imagej_options(raster: Raster) -> dict[str, Any]:
     steps = _steps(raster)
     lengths, units = zip(*(steps.get(letter, (1.0, None)) for letter in "ZYX"), strict=True)
     depth, height, width = (a * b for a, b in zip(lengths, unit_ratios(units), strict=True))
@@ -217,13 +213,13 @@ def _imagej_layout(raster: Raster) -> dict[str, Any]:
     return {"imagej": True, "metadata": metadata, "resolution": (1 / width, 1 / height)}
 
 
-def _plain_layout(raster: Raster) -> dict[str, Any]:
-    layout: dict[str, Any] = {"ome": False, "metadata": {"axes": raster.axes}}
+def _plain_options(raster: Raster) -> dict[str, Any]:
+    keywords: dict[str, Any] = {"ome": False, "metadata": {"axes": raster.axes}}
     if raster.axes.endswith("YXC") and raster.data.shape[-1] > 1:
-        layout["planarconfig"] = "contig"
+        keywords["planarconfig"] = "contig"
     steps = _steps(raster)
     if "X" in steps and "Y" in steps and steps["X"][1] and steps["Y"][1]:
         to_cm = unit_ratios([steps["X"][1], steps["Y"][1], "cm"])
         per_cm = (1 / (steps["X"][0] * to_cm[0]), 1 / (steps["Y"][0] * to_cm[1]))
-        layout |= {"resolution": per_cm, "resolutionunit": "centimeter"}
-    return layout
+        keywords |= {"resolution": per_cm, "resolutionunit": "centimeter"}
+    return keywords

@@ -18,7 +18,7 @@ _BLANKS = {
     "#value!", "#num!", "#ref!",
 }  # fmt: skip
 _GROUPING = r"[ '\u2019\u00a0\u202f]"
-_EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or about one
+_AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or about one
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -28,7 +28,7 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_CODE = re.compile(r"\n(?:0\d+|\d{19,})\n")
+_IDENTIFIER = re.compile(r"\n(?:0\d+|\d{19,})\n")
 
 
 def is_blank(cell: str) -> bool:
@@ -39,9 +39,9 @@ def is_number(cell: str, mark: str) -> bool:
     return bool(_NUMBER[mark].fullmatch(cell))
 
 
-def holds_codes(cells: Sequence[str]) -> bool:
-    """Leading zeros and very long runs of digits mark identifiers, which numbers would spoil."""
-    return bool(_CODE.search("\n".join(["", *cells, ""])))
+def holds_identifiers(cells: Sequence[str]) -> bool:
+    """Leading zeros and very long runs of digits mark identifiers, which must stay text."""
+    return bool(_IDENTIFIER.search("\n".join(["", *cells, ""])))
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str, wanted: str | None) -> str:
@@ -50,10 +50,10 @@ def decimal_mark(cells: Iterable[str], delimiter: str, wanted: str | None) -> st
         if wanted not in MARKS:
             raise FileError(f"decimal must be 'point' or 'comma', not {wanted!r}")
         return MARKS[wanted]
-    votes, doubtful = {".": 0, ",": 0}, {}
+    votes, ambiguous = {".": 0, ",": 0}, {}
     for cell in cells:
-        if _EITHER.fullmatch(cell):
-            doubtful[cell[-4]] = cell
+        if _AMBIGUOUS.fullmatch(cell):
+            ambiguous[cell[-4]] = cell
         elif "." in cell or "," in cell:
             for mark in votes:
                 votes[mark] += is_number(cell, mark)
@@ -61,15 +61,15 @@ def decimal_mark(cells: Iterable[str], delimiter: str, wanted: str | None) -> st
         return max(votes, key=lambda mark: votes[mark])
     # Semicolons come from countries that write decimal commas.
     usual, unusual = (",", ".") if delimiter == ";" else (".", ",")
-    if unusual not in doubtful:
+    if unusual not in ambiguous:
         return usual
-    cause = f"the {unusual!r} in {doubtful[unusual]!r} could mark decimals or thousands"
+    cause = f"the {unusual!r} in {ambiguous[unusual]!r} could mark decimals or thousands"
     raise AmbiguousFileError(cause, "decimal", MARKS)
 
 
 def numbers_in(cells: Sequence[str], mark: str) -> Array | None:
     """A column as integers or floats, with NaN for blanks; None if any cell is something else."""
-    # Most columns hold only plain numbers, which need no look at each cell.
+    # Most columns hold only plain numbers, and are converted without a regex match for each cell.
     text = "\n".join(cell or "nan" for cell in cells)
     if not text.translate(str.maketrans("", "", "0123456789+-eEna\n" + mark)):
         with suppress(ValueError):

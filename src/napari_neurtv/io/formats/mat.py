@@ -32,7 +32,7 @@ def read(path: Path, options: ReadOptions) -> Raster:
     variables = _list_hdf5(path) if is_hdf5 else _list_classic(path)
     load = partial(_load_hdf5 if is_hdf5 else _load_classic, path, variables)
     images = {name: shape for name, (shape, _) in variables.items() if min(shape[:2]) > 1}
-    # A cube is what people mean by a file that also holds its class map.
+    # Prefer the variable with the most axes: a cube is often saved with its class map.
     most_axes = max(map(len, images.values()), default=0)
     likeliest = [name for name, shape in images.items() if len(shape) == most_axes]
     name = choose(images if options.variable else likeliest, options.variable, "image or cube")
@@ -76,13 +76,11 @@ def _load_hdf5(path: Path, variables: Listing, name: str) -> Any:
 
 
 def _read_part(path: Path, name: str, key: Any) -> Any:
-    """HDF5 sees MATLAB's axes in reverse."""
+    """HDF5 stores MATLAB's axes in reverse order."""
     with h5py.File(path, "r") as file:
-        dataset = file[name]
-        parts = list(key) if isinstance(key, tuple) else [key]
-        if not any(part is Ellipsis for part in parts):
-            parts.append(Ellipsis)
-        return np.transpose(dataset[tuple(parts[::-1])])
+        parts = key if isinstance(key, tuple) else (key,)
+        padded = parts if any(part is Ellipsis for part in parts) else (*parts, Ellipsis)
+        return np.transpose(file[name][padded[::-1]])
 
 
 def check(raster: Raster) -> None:

@@ -12,47 +12,41 @@ from PIL import Image, ImageOps
 from napari_neurtv.io.axes import order_like
 from napari_neurtv.io.casting import cast_with_warning
 from napari_neurtv.io.errors import FileError, warn
-from napari_neurtv.io.records import Array, Raster, ReadOptions
+from napari_neurtv.io.records import Raster, ReadOptions
 
 _KEPT_MODES = ("1", "L", "I", "I;16", "RGB", "RGBA")
-_UNIT_RANGE_TOP = 2.0  # noise carries a picture meant for [0, 1] somewhat beyond it
+_UNIT_RANGE_TOP = 2.0  # a noisy picture scaled to [0, 1] can exceed 1
 
 
-def read(path: Path, options: ReadOptions) -> Raster:
+def _open(path: Path) -> Any:
     try:
-        data = _pixels(path)
+        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+            return Image.open(path, formats=("PNG", "JPEG"))
     except Image.DecompressionBombError as error:
         limit = 2 * (Image.MAX_IMAGE_PIXELS or 0)
         raise FileError(
             f"it claims more than {limit:,} pixels, the limit for PNG and JPEG: if its header is "
             "not damaged, save it as TIFF"
         ) from error
-    return Raster(data=data, axes="YXS"[: data.ndim])
 
 
-def _open(path: Path) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        return Image.open(path, formats=("PNG", "JPEG"))
-
-
-def _pixels(path: Path) -> Array:
+def read(path: Path, options: ReadOptions) -> Raster:
     with _open(path) as image:
-        layout = image.tile[0].args
+        raw_mode = image.tile[0].args
         if image.format == "PNG" and image.is_animated:
             warn(f"only the first frame of {path.name} was read: save animations as TIFF stacks")
         upright = ImageOps.exif_transpose(image)
         if upright.mode not in _KEPT_MODES:
             upright = upright.convert("RGBA" if upright.has_transparency_data else "RGB")
         data = np.array(upright)
-    if layout == "LA;16B":
+    if raw_mode == "LA;16B":
         warn(f"{path.name} is 16-bit grey with alpha and was read as 8-bit: save it as TIFF")
-    if layout not in ("RGB;16B", "RGBA;16B"):
-        return data
-    # Pillow keeps only the high byte of 16-bit colour. The other byte order yields the low one.
-    with _open(path) as image:
-        image.tile = [tile._replace(args=layout[:-1] + "L") for tile in image.tile]
-        return np.asarray(data.astype(np.uint16) << 8 | np.array(ImageOps.exif_transpose(image)))
+    if raw_mode in ("RGB;16B", "RGBA;16B"):
+        # Pillow keeps only the high byte of 16-bit colour. The other byte order yields the low one.
+        with _open(path) as image:
+            image.tile = [tile._replace(args=raw_mode[:-1] + "L") for tile in image.tile]
+            data = data.astype(np.uint16) << 8 | np.array(ImageOps.exif_transpose(image))
+    return Raster(data=data, axes="YXS"[: data.ndim])
 
 
 def check(raster: Raster) -> None:

@@ -1,5 +1,7 @@
 """What holds for every format: round trips, types, and never losing a file."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_neurtv import io
-from napari_neurtv.io import npy
-from napari_neurtv.io.formats import READABLE_SUFFIXES
+from napari_neurtv.io.formats import READABLE_SUFFIXES, npy
 
 GREY = io.Raster(data=np.arange(30, dtype=np.uint16).reshape(5, 6) * 2000, axes="YX")
 
@@ -92,3 +93,12 @@ def test_a_file_of_something_else_gets_a_one_line_error(tmp_path, suffix, conten
     (tmp_path / f"a{suffix}").write_bytes(content)
     with pytest.raises(io.FileError, match=r"^[^\n]+: [^\n]+$"):
         io.read(tmp_path / f"a{suffix}")
+
+
+def test_a_format_loads_its_libraries_only_when_used(tmp_path):
+    np.save(tmp_path / "a.npy", GREY.data)
+    code = "import sys; from napari_neurtv import io; io.read(sys.argv[1]); print(*sys.modules)"
+    command = [sys.executable, "-c", code, tmp_path / "a.npy"]
+    loaded = set(subprocess.check_output(command, text=True).split())
+    assert "napari_neurtv.io.formats.npy" in loaded
+    assert not loaded & {"anndata", "h5py", "pandas", "PIL", "tifffile", "trimesh", "zarr"}

@@ -12,9 +12,9 @@ import numpy as np
 
 from napari_neurtv.io.axes import order_like
 from napari_neurtv.io.errors import FileError, warn
+from napari_neurtv.io.formats.text import read_text
 from napari_neurtv.io.lazy import raw_array
 from napari_neurtv.io.records import Raster, ReadOptions
-from napari_neurtv.io.text import read_text
 from napari_neurtv.io.units import unit_ratios
 
 DATA_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", "")
@@ -112,7 +112,7 @@ def _numbers(header: Header, key: str) -> tuple[float, ...]:
         raise FileError(f"the header's {key!r} is not numeric ({error}): correct it") from error
 
 
-def _whole(header: Header, key: str, default: int | None = None) -> int:
+def _integer(header: Header, key: str, default: int | None = None) -> int:
     values = _numbers(header, key)
     if not values and default is not None:
         return default
@@ -135,22 +135,20 @@ def _as_stored(value: float, dtype: Any) -> float:
 
 
 def _values(path: Path, header: Header) -> tuple[Any, str]:
-    sides = {"Y": _whole(header, "lines"), "X": _whole(header, "samples")}
-    sides["C"] = _whole(header, "bands")
-    code, offset = _whole(header, "data type"), _whole(header, "header offset", 0)
+    sides = {"Y": _integer(header, "lines"), "X": _integer(header, "samples")}
+    sides["C"] = _integer(header, "bands")
+    code, offset = _integer(header, "data type"), _integer(header, "header offset", 0)
     interleave = header.get("interleave", "bsq" if sides["C"] == 1 else path.suffix[1:]).lower()
     if code not in _TYPES:
         raise FileError(f"ENVI data type {code} is not a real number type: export it as float")
     if interleave not in _STORED_AXES:
         raise FileError("the header needs 'interleave = bsq', 'bil' or 'bip': correct the header")
-    if _whole(header, "file compression", 0):
+    if _integer(header, "file compression", 0):
         raise FileError("its data is compressed: export it from ENVI without compression")
     stored = _STORED_AXES[interleave]
     dtype = np.dtype(_TYPES[code])
-    if "byte order" in header:
-        is_big = bool(_whole(header, "byte order"))
-    else:
-        is_big = _looks_big_endian(path, dtype, offset)
+    is_stated = "byte order" in header
+    is_big = _integer(header, "byte order") if is_stated else _looks_big_endian(path, dtype, offset)
     shape, order = tuple(sides[letter] for letter in stored), tuple(order_like(stored, "YXC"))
     data = raw_array(path, dtype.newbyteorder(">" if is_big else "<"), shape, offset, order)
     spare = path.stat().st_size - offset - data.dtype.itemsize * int(np.prod(shape))
@@ -165,7 +163,7 @@ def _looks_big_endian(path: Path, dtype: Any, offset: int) -> bool:
     start = offset + max(count // 2 - 2**15, 0) * width
     raw = np.fromfile(path, np.uint8, min(count, 2**16) * width, offset=start).reshape(-1, width)
     changes = np.count_nonzero(raw[1:] != raw[:-1], axis=0)
-    # Round floats end in zero bytes, which would pass for the steadiest of all.
+    # Round floats end in zero bytes, which never change and would look most significant.
     if dtype.kind == "f" and raw[:, 0].any() != raw[:, -1].any():
         is_big = bool(raw[:, 0].any())
     else:
@@ -197,26 +195,27 @@ def check(raster: Raster) -> None:
         raise FileError(f"ENVI holds one cube, not axes {raster.axes}: write TIFF or Zarr")
 
 
-def data_file_for(header_path: Path) -> Path:
-    """The data file to write: one that `read` will prefer to any other beside the header."""
-    has_suffix = Path(header_path.stem).suffix.lower() in DATA_SUFFIXES[:-1]
-    return header_path.with_name(header_path.stem + ("" if has_suffix else ".img"))
+def companion_for(path: Path) -> Path:
+    """The header to write with a data file, or the data file that `read` prefers for a header."""
+    if path.suffix.lower() != ".hdr":
+        return path.with_suffix(".hdr")
+    has_suffix = Path(path.stem).suffix.lower() in DATA_SUFFIXES[:-1]
+    return path.with_name(path.stem + ("" if has_suffix else ".img"))
 
 
 def write(path: Path, raster: Raster) -> None:
     raster = raster.transposed(order_like(raster.axes, "YXCSZTQ"))
     cube = np.atleast_3d(raster.data)
     cube = cube.astype({"?": "u1", "b": "i2", "e": "f4"}.get(cube.dtype.char, cube.dtype))
-    interleave = raster.source.get("interleave", "bsq")
-    if path.suffix.lower()[1:] in _STORED_AXES:
-        interleave = path.suffix.lower()[1:]
+    ending = path.suffix.lower()[1:]
+    interleave = ending if ending in _STORED_AXES else raster.source.get("interleave", "bsq")
     stored = cube.transpose(order_like("YXC", _STORED_AXES[interleave]))
-    is_header = path.suffix.lower() == ".hdr"
+    is_header = ending == "hdr"
     values = np.ascontiguousarray(stored, cube.dtype.newbyteorder("<"))
-    values.tofile(data_file_for(path) if is_header else path)
+    values.tofile(companion_for(path) if is_header else path)
     fields = _header_for(raster, cube, interleave)
     text = "".join(f"{key} = {value}\n" for key, value in fields.items())
-    (path if is_header else path.with_suffix(".hdr")).write_text("ENVI\n" + text, "utf-8")
+    (path if is_header else companion_for(path)).write_text("ENVI\n" + text, "utf-8")
 
 
 def _header_for(raster: Raster, cube: Any, interleave: str) -> dict[str, Any]:

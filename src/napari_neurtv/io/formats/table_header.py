@@ -1,4 +1,4 @@
-"""Finding the delimiter, the header and the coordinates of a table that a person saved."""
+"""Finding the delimiter, the header and the coordinates of a delimited text table."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ Row = tuple[int, list[str]]  # line number and cells
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableHeader:
     delimiter: str
     names: tuple[str, ...]
     first_line: int  # index of the line after the header
@@ -35,7 +35,7 @@ class Layout:
 
 
 def rows_of(lines: Sequence[str], delimiter: str, first_line: int = 0) -> Iterator[Row]:
-    """Rows with something in them, their cells trimmed."""
+    """The non-empty rows, with their cells trimmed."""
     rest: Iterator[str] = islice(lines, first_line, None)
     if delimiter == " ":
         rest = (line.replace("\t", " ").strip() + "\n" for line in rest)
@@ -60,7 +60,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
     return name, None
 
 
-def find_layout(lines: Sequence[str], wanted: tuple[str, ...] | None) -> Layout:
+def find_header(lines: Sequence[str], wanted: tuple[str, ...] | None) -> TableHeader:
     """The header is the first line that names the coordinates and has numbers under it."""
     if wanted is not None and not 2 <= len(set(wanted)) == len(wanted) <= 3:
         raise FileError(f"coordinates are two or three different columns, not {listed(wanted)}")
@@ -79,19 +79,13 @@ def find_layout(lines: Sequence[str], wanted: tuple[str, ...] | None) -> Layout:
             names = _names([""] * has_row_names + cells)
             has_numbers = any(_has_digit(cell) for row in below for cell in row)
             # A title may mention x and y as well, but then the true header comes next.
-            is_title = any(
-                _coordinates(_names(_cells(head_line, other)), wanted)
-                for head_line in islice(filter(_is_content, head[index + 1 :]), 1)
-                for other in _DELIMITERS
-            )
+            later = (s for s in head[index + 1 :] if s.strip(" \t\n,;") and not _COMMENT.match(s))
+            next_line = next(later, "")
+            is_title = any(_coordinates(_names(_cells(next_line, d)), wanted) for d in _DELIMITERS)
             if has_numbers and len(below[-1]) > 1 and not is_title:
-                return Layout(delimiter, names, index + 1, _unambiguous(names, wanted))
-    delimiter, names, first_line = _unnamed_layout(head)
-    return Layout(delimiter, names, first_line, _unambiguous(names, wanted))
-
-
-def _is_content(line: str) -> bool:
-    return bool(line.strip(" \t\n,;")) and not _COMMENT.match(line)
+                return TableHeader(delimiter, names, index + 1, _unambiguous(names, wanted))
+    delimiter, names, first_line = _fallback_header(head)
+    return TableHeader(delimiter, names, first_line, _unambiguous(names, wanted))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -108,7 +102,7 @@ def _names(cells: Sequence[str]) -> tuple[str, ...]:
 
 
 def _candidates(names: Sequence[str]) -> dict[str, list[str]]:
-    """For each of z, y and x, the columns that could be it. A bare letter beats a longer name."""
+    """For each of z, y and x, the columns that could be it. A bare letter takes priority."""
     bare: dict[str, list[str]] = {}
     longer: dict[str, list[str]] = {}
     for name in names:
@@ -135,20 +129,20 @@ def _coordinates(names: Sequence[str], wanted: tuple[str, ...] | None) -> tuple[
 
 def _unambiguous(names: Sequence[str], wanted: tuple[str, ...] | None) -> tuple[str, ...]:
     found = _coordinates(names, wanted)
-    rivals = [c for c in _candidates(names).values() if len(c) > 1 and c[0] in found]
-    if found and (wanted or not rivals):
+    duplicates = [c for c in _candidates(names).values() if len(c) > 1 and c[0] in found]
+    if found and (wanted or not duplicates):
         return found
     if wanted:
         cause = f"it lacks one of the columns {listed(wanted)}"
-    elif rivals:
-        cause = f"the columns {listed(rivals[0])} could be the same coordinate"
+    elif duplicates:
+        cause = f"the columns {listed(duplicates[0])} could be the same coordinate"
     else:
         cause = "it has no columns named x and y"
     raise AmbiguousFileError(cause, "coordinates", names)
 
 
-def _unnamed_layout(head: Sequence[str]) -> tuple[str, tuple[str, ...], int]:
-    """With no names to go by, the table begins where its rows reach their usual width."""
+def _fallback_header(head: Sequence[str]) -> tuple[str, tuple[str, ...], int]:
+    """Without coordinate names, the table begins at the first row of the most common width."""
     for delimiter in _DELIMITERS:
         rows = [row for row in rows_of(head, delimiter) if not is_comment(row[1])]
         widths = Counter(len(cells) for _, cells in rows).most_common(1)

@@ -1,4 +1,4 @@
-"""A raster's description as JSON, for formats that have room for it but no fields of their own."""
+"""A raster's description as JSON, for formats that can store text but lack these fields."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 
 from napari_neurtv.io.records import Raster
 
+_SCALARS = ("axes", "wavelength_units", "nodata")
 _LISTS = ("spacing", "origin", "units", "wavelengths", "bad_bands")
 
 
@@ -28,7 +29,5 @@ def with_notes(raster: Raster, notes: Any) -> Raster:
     if not isinstance(notes, dict) or notes.get("shape") != list(raster.data.shape):
         return raster
     known: dict[str, Any] = {name: tuple(notes[name]) for name in _LISTS if notes.get(name)}
-    for name in ("axes", "wavelength_units", "nodata"):
-        if notes.get(name) is not None:
-            known[name] = notes[name]
+    known |= {name: notes[name] for name in _SCALARS if notes.get(name) is not None}
     return replace(raster, **known)

@@ -6,6 +6,7 @@ import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,16 @@ import pandas as pd
 import scipy.sparse
 
 from napari_neurtv.io.errors import AmbiguousFileError, FileError, choose, warn
+from napari_neurtv.io.formats.tissue import check_hdf5_size, spot_diameter, tissue_image
 from napari_neurtv.io.point_columns import dense, unique_names
 from napari_neurtv.io.records import Array, PointTable, ReadOptions
-from napari_neurtv.io.tissue import require_believable, spot_diameter, tissue_image
 
 LAYER = "neurtv"
 _BARCODE = "barcode"
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def _ignoring_warnings() -> Iterator[None]:
     """anndata warns of repeated names and of old layouts; both are handled here."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*names are not unique")
@@ -36,8 +37,8 @@ def _quietly() -> Iterator[None]:
 
 def _load(path: Path) -> Any:
     with h5py.File(path, "r") as file:
-        require_believable(file)
-    with _quietly():
+        check_hdf5_size(file)
+    with _ignoring_warnings():
         return anndata.read_h5ad(path)
 
 
@@ -70,7 +71,7 @@ def read(path: Path, options: ReadOptions) -> PointTable:
 def _checked(matrix: Any) -> Any:
     if not scipy.sparse.issparse(matrix):
         return np.asarray(matrix)
-    matrix.check_format()  # SciPy trusts indices, and would write out of bounds
+    matrix.check_format()  # SciPy does not check indices, and would write out of bounds
     return scipy.sparse.csr_matrix(matrix)
 
 
@@ -105,15 +106,11 @@ def _layer_names() -> Iterator[str]:
 
 def _latest_result(spots: Any) -> tuple[Array, Array] | None:
     """The columns and the values of the last layer that `write` added."""
-    latest = None
-    for name in _layer_names():
-        if name not in spots.layers or f"{name}_restored" not in spots.var:
-            break
-        latest = name
-    if latest is None:
+    ours = {name for name in spots.layers if f"{name}_restored" in spots.var}
+    if not (names := list(takewhile(ours.__contains__, _layer_names()))):
         return None
-    columns = np.flatnonzero(spots.var[f"{latest}_restored"])
-    return columns, dense(_checked(spots.layers[latest])[:, columns])
+    columns = np.flatnonzero(spots.var[f"{names[-1]}_restored"])
+    return columns, dense(_checked(spots.layers[names[-1]])[:, columns])
 
 
 def check(table: PointTable) -> None:
@@ -122,9 +119,8 @@ def check(table: PointTable) -> None:
 
 
 def write(path: Path, table: PointTable) -> None:
-    with _quietly():
-        spots = _original(table)
-        spots = _assembled(table) if spots is None else spots
+    with _ignoring_warnings():
+        spots = _original(table) if table.source.get("format") == "h5ad" else _assembled(table)
         if table.restored_expression is not None:
             _add_layer(spots, table)
         # pandas may hold text in a type that anndata writes only when allowed to.
@@ -133,17 +129,13 @@ def write(path: Path, table: PointTable) -> None:
 
 
 def _original(table: PointTable) -> Any:
-    """The source file, with all that a point table has no place for, if it still matches."""
-    if table.source.get("format") != "h5ad":
-        return None
+    """The source file, with the fields that a point table lacks; a new one if it has changed."""
     source = Path(table.source["path"])
     spots = _load(source) if source.is_file() else None
     if spots is None or not _is_source_of(table, spots):
         warn(f"{source.name} has moved or changed, so only the spots and genes were written")
-        return None
-    for name in table.columns:
-        if name == _BARCODE:
-            continue
+        return _assembled(table)
+    for name in table.columns.columns.drop(_BARCODE, errors="ignore"):
         values = table.columns[name].set_axis(spots.obs.index)
         if name not in spots.obs:
             spots.obs[name] = values

@@ -14,7 +14,7 @@ from napari_neurtv.io import limits
 from napari_neurtv.io.atomic import is_zarr
 from napari_neurtv.io.axes import guess_axes, named_axes, order_like
 from napari_neurtv.io.errors import FileError, choose
-from napari_neurtv.io.notes import notes_on, with_notes
+from napari_neurtv.io.formats.notes import notes_on, with_notes
 from napari_neurtv.io.records import Array, Raster, ReadOptions
 from napari_neurtv.io.units import unit_name, unit_symbol
 
@@ -51,14 +51,13 @@ def _attributes(folder: Path) -> dict[str, Any]:
     return _document(folder / "zarr.json").get("attributes") or _document(folder / ".zattrs")
 
 
-def _array_document(folder: Path) -> dict[str, Any]:
-    documents = (_document(folder / name) for name in ("zarr.json", ".zarray"))
-    return next((document for document in documents if "shape" in document), {})
+def _array_documents(folder: Path) -> list[dict[str, Any]]:
+    return [_document(folder / name) for name in ("zarr.json", ".zarray")]
 
 
 def _images_in(folder: Path) -> list[Path]:
-    if array := _array_document(folder):
-        return [folder] if len(array["shape"]) >= 2 else []
+    if arrays := [document for document in _array_documents(folder) if "shape" in document]:
+        return [folder] if len(arrays[0]["shape"]) >= 2 else []
     attributes = _attributes(folder)
     if "multiscales" in attributes.get("ome", attributes):
         return [folder]
@@ -67,8 +66,7 @@ def _images_in(folder: Path) -> list[Path]:
 
 
 def _open_array(folder: Path) -> Any:
-    for name in ("zarr.json", ".zarray"):
-        document = _document(folder / name)
+    for document in _array_documents(folder):
         codecs = [document.get(key) for key in ("codecs", "filters", "compressor")]
         if "pickle" in json.dumps(codecs).lower():
             raise FileError("it uses the pickle codec, which can run code: save it with another")
@@ -109,16 +107,17 @@ class ZarrOutput:
     def __init__(self, path: Path, raster: Raster) -> None:
         self._path = path
         self._is_ome = ".ome." in path.name.lower() or raster.source.get("flavour") == "ome"
+        self._array_path = str(path / "0" if self._is_ome else path)
         self._order = list(range(len(raster.axes)))
-        # Only the description is kept, on values that take no memory.
+        # Only the metadata is needed, so the data is replaced by a broadcast scalar.
         blank = np.broadcast_to(np.zeros((), bool), raster.data.shape)
-        layout = replace(raster, data=blank, coarser=())
+        template = replace(raster, data=blank, coarser=())
         if self._is_ome:
             if {"C", "S"} <= set(raster.axes):
                 raise FileError("OME-Zarr cannot hold both channels and RGB: write plain Zarr")
-            layout = replace(layout, axes=named_axes(raster.axes.replace("S", "C")))
-            self._order = order_like(layout.axes, "TCZYX")
-        self._notes = notes_on(layout.transposed(self._order))
+            template = replace(template, axes=named_axes(raster.axes.replace("S", "C")))
+            self._order = order_like(template.axes, "TCZYX")
+        self._notes = notes_on(template.transposed(self._order))
 
     def create(self, dtype: Any, chunks: tuple[int, ...]) -> None:
         attributes = {_NOTES_KEY: self._notes}
@@ -126,7 +125,7 @@ class ZarrOutput:
             zarr.create_group(str(self._path), attributes={"ome": self._ome(), **attributes})
         names = list(self._notes["axes"].lower())
         zarr.create_array(
-            self._array_path(),
+            self._array_path,
             shape=tuple(self._notes["shape"]),
             dtype=dtype,
             chunks=tuple(chunks[axis] for axis in self._order),
@@ -135,11 +134,8 @@ class ZarrOutput:
         )
 
     def put(self, region: tuple[slice, ...], values: Array) -> None:
-        array = zarr.open_array(self._array_path(), mode="r+")
+        array = zarr.open_array(self._array_path, mode="r+")
         array[tuple(region[axis] for axis in self._order)] = values.transpose(self._order)
-
-    def _array_path(self) -> str:
-        return str(self._path / "0" if self._is_ome else self._path)
 
     def _ome(self) -> dict[str, Any]:
         axes = [
