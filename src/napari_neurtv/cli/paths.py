@@ -9,9 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from napari_neurtv import io
-from napari_neurtv.io import envi
 from napari_neurtv.io.atomic import is_zarr
-from napari_neurtv.io.formats import READABLE_SUFFIXES, base_name
+from napari_neurtv.io.formats import READABLE_SUFFIXES, base_name, envi
 
 
 def expanded(inputs: Iterable[Path]) -> list[Path]:
