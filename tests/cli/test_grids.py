@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from napari_neurtv import io
-from napari_neurtv.cli.grids import GridWork
+from napari_neurtv.cli.choices import request_for
 from napari_neurtv.cli.parser import build_parser
 
 HOLE = np.s_[2:5, 3:6]
@@ -25,7 +25,8 @@ def test_axes_in_any_order_get_their_roles(axes, line, channel, stack, spacing):
     steps = {"Z": (2.0, "µm"), "Y": (500.0, "nm"), "X": (250.0, "nm")}
     lengths, units = zip(*(steps.get(letter, (1.0, None)) for letter in axes), strict=True)
     raster = io.Raster(data=np.zeros((3,) * len(axes)), axes=axes, spacing=lengths, units=units)
-    problem = GridWork(raster, build_parser().parse_args(f"{line} a -o b".split())).problem
+    request, _ = request_for(raster, build_parser().parse_args(f"{line} a -o b".split()))
+    problem = request.problem()
     assert (problem.channel_axis, problem.stack_axes) == (channel, stack)
     assert problem.spacing == pytest.approx(spacing)
 

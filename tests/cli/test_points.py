@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_neurtv import io
-from napari_neurtv.cli import points
+from napari_neurtv.problems import tables
 
 Y, X = np.indices((12, 12)).reshape(2, -1) / 11
 IS_GAP = np.arange(144) % 7 == 3
@@ -60,7 +60,7 @@ def test_black_points_of_a_cloud_get_their_colour(command):
     [("", [1, 0, 1, 1]), ("--genes all", [1, 1, 1, 1]), ("--genes plp1,Mbp", [1, 0, 1, 0])],
 )
 def test_genes_are_restored_into_a_new_layer(command, counts, monkeypatch, flag, restored):
-    monkeypatch.setattr(points, "DEFAULT_GENES", 3)
+    monkeypatch.setattr(tables, "DEFAULT_GENES", 3)
     command(f"restore-expression in.h5ad -o out.h5ad {flag}").succeeded()
     spots = anndata.read_h5ad("out.h5ad")
     assert_array_equal(spots.X.toarray(), counts)

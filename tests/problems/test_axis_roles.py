@@ -1,5 +1,12 @@
+from itertools import product
+
+import numpy as np
 import pytest
 
+from napari_neurtv import io
+from napari_neurtv.cli.choices import request_for
+from napari_neurtv.cli.parser import build_parser
+from napari_neurtv.io.axes import guess_axes
 from napari_neurtv.problems.axis_roles import AxisRoles, guess_letters
 
 
@@ -43,3 +50,30 @@ def test_channels_of_an_rgb_stack_are_solved_apart():
 def test_impossible_roles_are_refused(letters):
     with pytest.raises(ValueError, match="correct their roles"):
         AxisRoles(letters)
+
+
+def test_a_long_movie_in_an_npy_file_is_not_taken_for_a_cube(tmp_path):
+    np.lib.format.open_memmap(tmp_path / "movie.npy", "w+", "u1", (400, 480, 640))
+    assert io.read(tmp_path / "movie.npy").axes == "QYX"
+
+
+def test_a_file_and_a_bare_layer_get_the_same_roles():
+    sides = (1, 3, 4, 7, 31, 83, 86, 100, 204, 400, 480, 640, 1920)
+    for lead, last in product([(), (5,)], product(sides, repeat=3)):
+        of_file, of_layer = (
+            AxisRoles(guess_axes(lead + last)),
+            AxisRoles(guess_letters(lead + last)),
+        )
+        assert (of_file.channel, of_file.spatial) == (of_layer.channel, of_layer.spatial), last
+
+
+@pytest.mark.parametrize("band_axis", [0, 2])
+@pytest.mark.parametrize(
+    "shape",
+    [(83, 86, 204), (31, 43, 580), (100, 100, 198), (256, 256, 31), (7, 7, 425), (150, 160, 200)],
+)
+def test_real_cubes_are_read_as_cubes(shape, band_axis):
+    data = np.moveaxis(np.broadcast_to(0.0, shape), 2, band_axis)
+    arguments = build_parser().parse_args(["denoise-hsi", "a", "-o", "b"])
+    request, _ = request_for(io.Raster(data=data, axes=guess_axes(data.shape)), arguments)
+    assert request.problem().channel_axis == band_axis

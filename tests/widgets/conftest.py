@@ -8,7 +8,7 @@ from napari_neurtv.widgets.directions.dock import DirectionDock
 from napari_neurtv.widgets.restore.dock import RestoreDock
 from napari_neurtv.widgets.solving import State
 
-PATIENCE_MS = 120_000
+TIMEOUT_MS = 120_000
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def settle(qtbot):
         is_steering = isinstance(dock, RestoreDock) and dock.steering_timer.isActive()
         return not (is_steering or dock.runner.is_working or any(c.is_busy for c in dock.chores))
 
-    return lambda dock: qtbot.waitUntil(lambda: is_quiet(dock), timeout=PATIENCE_MS)
+    return lambda dock: qtbot.waitUntil(lambda: is_quiet(dock), timeout=TIMEOUT_MS)
 
 
 @pytest.fixture
@@ -74,7 +74,7 @@ def start_long_run(qtbot):
     def start(dock):
         dock.settings.set("max_num_iter", 10**6)
         dock.run_button.native.click()
-        qtbot.waitUntil(lambda: dock.bench.result is not None, timeout=PATIENCE_MS)
+        qtbot.waitUntil(lambda: dock.bench.result is not None, timeout=TIMEOUT_MS)
         assert dock.runner.state is State.RUNNING
 
     return start

@@ -117,3 +117,14 @@ def test_a_saved_fit_is_resampled_and_continued(model, dock, run, choose_file, t
     afresh = napari_neurtv.denoise(noisy, **vars(replace(field.settings, max_num_iter=1))).restored
     continued, fitted = model.layers["again restored"].data, field.resample(1)
     assert np.abs(continued - fitted).mean() < np.abs(afresh - fitted).mean()
+
+
+def test_inpainting_that_also_denoises_keeps_its_denoising_settings(model, dock, noisy):
+    model.add_image(noisy)
+    dock.source.task.value = "inpaint"
+    controls = [dock.settings.controls[name].native for name in ("gamma", "non_local")]
+    assert not any(control.isVisibleTo(dock.settings.advanced) for control in controls)
+    loaded = Settings(denoise_known=True, gamma=2.5, non_local=False)
+    dock.settings.load(loaded)
+    assert all(control.isVisibleTo(dock.settings.advanced) for control in controls)
+    assert dock.settings.settings() == loaded

@@ -1,4 +1,4 @@
-"""The five restoring commands: each input in turn, whatever became of the one before."""
+"""The five restoring commands: each input in turn, even if an earlier one failed."""
 
 from __future__ import annotations
 
@@ -7,15 +7,17 @@ import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from napari_neurtv import io, jobs
 from napari_neurtv.cli import console, large_data
-from napari_neurtv.cli.grids import GridWork
+from napari_neurtv.cli.choices import request_for
 from napari_neurtv.cli.paths import Destination, expanded, read_options
-from napari_neurtv.cli.points import PointWork
 from napari_neurtv.cli.setting_flags import settings_of
 from napari_neurtv.io.atomic import require_free
+from napari_neurtv.problems.problem import PointProblem, Problem
+from napari_neurtv.problems.rasters import RasterRequest
 from napari_neurtv.settings import Settings, chosen_values
-from napari_neurtv.tasks import GRID_TASKS
 
 FIT_SUFFIX = ".fit.npz"
 
@@ -26,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     inputs = expanded(arguments.inputs)
     fits = Destination("--save-fit", arguments.save_fit, inputs) if arguments.save_fit else None
     outputs = Destination("-o", arguments.output, inputs)
-    batch = _Batch(arguments, settings_of(arguments), outputs, fits)
+    batch = _BatchRun(arguments, settings_of(arguments), outputs, fits)
     failures = 0
     for path in inputs:
         try:
@@ -41,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _BatchRun:
     arguments: argparse.Namespace
     settings: Settings
     outputs: Destination
@@ -51,7 +53,7 @@ class _Batch:
         """Restore one input, and say what was done."""
         arguments, overwrite = self.arguments, self.arguments.overwrite
         record = io.read(path, read_options(arguments))
-        work = self._work_on(record)
+        request, summary = request_for(record, arguments)
         output = self.outputs.claim(path, io.suffix_for(record))
         io.check_writable(output, record, overwrite=overwrite)
         fit = self.fits.claim(path, FIT_SUFFIX) if self.fits else None
@@ -59,15 +61,15 @@ class _Batch:
             raise ValueError("the fit and the result have the same name: change --save-fit")
         if fit:
             require_free(fit, overwrite=overwrite)
-        if isinstance(work, GridWork):
+        if isinstance(request, RasterRequest):
             if output.suffix.lower() == ".zarr" and not fit:
-                how = large_data.restore(work, output, self.settings, arguments)
-                return f"{path} -> {output} ({work.summary}; {how})"
-            large_data.require_not_needed(work, arguments)
-        job = jobs.start(work.problem, self.settings)
+                how = large_data.restore(request, summary, output, self.settings, arguments)
+                return f"{path} -> {output} ({summary}; {how})"
+            large_data.require_not_needed(request, arguments)
+        job = jobs.start(_without_flat_z(request.problem()), self.settings)
         console.follow(job.steps(), path.name)
         result = job.snapshot(maps=False)
-        restored = work.record_with(result.restored)
+        restored = request.record_with(result.restored)
         how_made = {"task": arguments.task, "settings": chosen_values(result.settings)}
         restored = replace(restored, source={**restored.source, "restoration": how_made})
         io.write(output, restored, overwrite=overwrite, keep_dtype=not arguments.float)
@@ -75,14 +77,12 @@ class _Batch:
             fit.parent.mkdir(parents=True, exist_ok=True)
             result.field.save(fit, overwrite=overwrite)
         used = result.settings
-        return f"{path} -> {output} ({work.summary}; lam {used.lam or 0:.3g}; {used.device})"
+        return f"{path} -> {output} ({summary}; lam {used.lam or 0:.3g}; {used.device})"
 
-    def _work_on(self, record: io.Record) -> GridWork | PointWork:
-        wants_grid = self.arguments.task in GRID_TASKS
-        if isinstance(record, io.Raster):
-            if not wants_grid:
-                raise ValueError("it holds an image: use denoise, inpaint or denoise-hsi")
-            return GridWork(record, self.arguments)
-        if wants_grid:
-            raise ValueError("it holds points: use restore-points or restore-expression")
-        return PointWork(record, self.arguments)
+
+def _without_flat_z(problem: Problem) -> Problem:
+    """PLY gives a flat cloud a z as well."""
+    if isinstance(problem, PointProblem) and problem.coordinates.shape[1] == 3:
+        is_flat = not np.ptp(problem.coordinates[:, 0])
+        return replace(problem, coordinates=problem.coordinates[:, int(is_flat) :])
+    return problem

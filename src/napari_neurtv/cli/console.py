@@ -24,7 +24,7 @@ def complain(kind: str, message: str) -> None:
 
 
 def explain(error: Exception) -> str:
-    """An error in the words of the command line."""
+    """An error's message, naming the command line's flags."""
     from napari_neurtv.io import AmbiguousFileError
     from napari_neurtv.io.atomic import OutputExistsError
 
@@ -53,7 +53,7 @@ def warnings_as_lines(subject: object) -> Iterator[None]:
 
 
 def follow(shares: Iterable[float], label: str) -> None:
-    """Drain the work, with a progress bar if there is a terminal to show it."""
+    """Run the work to its end, with a progress bar if there is a terminal to show it."""
     from tqdm import tqdm
 
     with tqdm(total=1.0, desc=label, bar_format=_BAR, leave=False, disable=None) as bar:

@@ -15,48 +15,55 @@ import psutil  # type: ignore[import-untyped,unused-ignore]
 
 from napari_neurtv.arrays import Array, Region, result_dtype
 from napari_neurtv.cli import console
-from napari_neurtv.cli.grids import GridWork, Untouched
 from napari_neurtv.grid import blocks
 from napari_neurtv.io.errors import warn
 from napari_neurtv.io.resumable import ResumableZarr, fingerprint
+from napari_neurtv.problems.rasters import RasterRequest
 from napari_neurtv.settings import Settings, chosen_values
 
 _BYTES_PER_VALUE = 24  # the data, the fit, the result and its maps, in float32
 
 
-def require_not_needed(work: GridWork, arguments: argparse.Namespace) -> None:
-    """Refuse to solve in one piece what was meant for a cluster, or would end in swapping."""
+def require_not_needed(request: RasterRequest, arguments: argparse.Namespace) -> None:
+    """Refuse to solve in one piece what was meant for a cluster, or would not fit in memory."""
     remedy = "end the output's name in .zarr" + " and leave out --save-fit" * bool(
         arguments.save_fit
     )
     if arguments.scheduler:
         raise ValueError(f"a cluster writes its blocks straight to Zarr: {remedy}")
-    if math.prod(work.raster.data.shape) * _BYTES_PER_VALUE > psutil.virtual_memory().total:
+    if math.prod(request.raster.data.shape) * _BYTES_PER_VALUE > psutil.virtual_memory().total:
         raise ValueError(f"it is too large to restore in memory: {remedy}")
 
 
 @dataclass(frozen=True)
 class _Store:
     output: ResumableZarr
-    untouched: Untouched
+    request: RasterRequest
 
     def has(self, index: int) -> bool:
         return self.output.has(index)
 
     def put(self, index: int, region: Region, values: Array) -> None:
-        whole = self.untouched.put_back(region, values)
-        self.output.put(index, self.untouched.with_all_bands(region), whole)
+        region = self.request.with_bands(region, slice(None))
+        self.output.put(index, region, self.request.put_back(region, values))
 
 
-def restore(work: GridWork, path: Path, settings: Settings, arguments: argparse.Namespace) -> str:
+def restore(
+    request: RasterRequest,
+    summary: str,
+    path: Path,
+    settings: Settings,
+    arguments: argparse.Namespace,
+) -> str:
     """Write the result to the Zarr store at `path`, and say how it went."""
-    shape = blocks.block_shape(work.problem)
-    count = blocks.block_count(work.problem, shape)
+    problem = request.problem()
+    shape = blocks.block_shape(problem)
+    count = blocks.block_count(problem, shape)
     with _client(arguments.scheduler) as client:
-        output = _open_output(work, path, shape, settings, arguments)
+        output = _open_output(request, summary, path, shape, settings, arguments)
         resumed = sum(map(output.has, range(count)))
-        store = _Store(output, work.untouched)
-        shares = blocks.restore_blocks(work.problem, settings, store, shape, client=client)
+        store = _Store(output, replace(request, missing=None))
+        shares = blocks.restore_blocks(problem, settings, store, shape, client=client)
         try:
             console.follow(shares, path.name)
         except BaseException as error:
@@ -70,18 +77,19 @@ def restore(work: GridWork, path: Path, settings: Settings, arguments: argparse.
 
 
 def _open_output(
-    work: GridWork,
+    request: RasterRequest,
+    summary: str,
     path: Path,
     shape: tuple[int, ...],
     settings: Settings,
     arguments: argparse.Namespace,
 ) -> ResumableZarr:
-    raster, mask = work.raster, getattr(arguments, "mask", None)
+    raster, mask = request.raster, getattr(arguments, "mask", None)
     run = {
         "release": version(console.PROGRAM),
         "command": arguments.task,
         "input": [fingerprint(Path(raster.source["path"])), arguments.variable],
-        "axes or missing values": work.summary,
+        "axes or missing values": summary,
         "mask": mask and [fingerprint(mask.absolute()), repr(arguments.missing_value)],
         # A run may move to another device.
         "settings": chosen_values(replace(settings, device="auto")),
@@ -90,7 +98,7 @@ def _open_output(
     like = replace(raster, source={**raster.source, "restoration": how_made})
     dtype = result_dtype(raster.data.dtype) if arguments.float else raster.source["dtype"]
     chunks = list(shape)
-    if (channel := work.problem.channel_axis) is not None:
+    if (channel := request.roles.channel) is not None:
         chunks[channel] = raster.data.shape[channel]
     return ResumableZarr(path, like, dtype, tuple(chunks), run, overwrite=arguments.overwrite)
 

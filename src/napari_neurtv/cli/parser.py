@@ -9,28 +9,7 @@ from typing import Any, NoReturn
 
 from napari_neurtv.cli.console import PROGRAM
 from napari_neurtv.cli.setting_flags import add_setting_flags
-from napari_neurtv.tasks import GRID_TASKS, Task
-
-_IMAGES = "TIFF, PNG, JPEG, NPY, Zarr, ENVI or MAT"
-# For each task: what it does, what it reads, and an example.
-_TASKS: dict[Task, tuple[str, str, str]] = {
-    "denoise": ("remove noise from images and stacks", _IMAGES, "cells.tif -o clean.tif"),
-    "inpaint": (
-        "fill in missing pixels", _IMAGES, "photo.png --mask scratches.png -o mended.png"
-    ),
-    "denoise_hsi": (
-        "remove noise, stripes and impulses from hyperspectral cubes", _IMAGES,
-        "scene.hdr -o clean.hdr",
-    ),
-    "restore_points": (
-        "fill in or denoise the colours or values of points", "PLY, CSV or TSV",
-        "scan.ply --missing-value 0 -o whole.ply",
-    ),
-    "restore_expression": (
-        "fill in and denoise spatial gene expression", "h5ad, Space Ranger, CSV or TSV",
-        "outs --genes Mbp,Plp1 -o brain.h5ad",
-    ),
-}  # fmt: skip
+from napari_neurtv.tasks import TASKS, TaskSpec
 
 
 class _Parser(argparse.ArgumentParser):
@@ -66,14 +45,26 @@ def build_parser() -> argparse.ArgumentParser:
     demo = add("demo", "denoise a sample, in the viewer or else as a picture", "-o demo.png")
     demo.add_argument("-o", "--output", type=Path, help="save a PNG here and open no window")
     demo.add_argument("--overwrite", action="store_true", help="replace the PNG if it exists")
-    for task, (summary, formats, example) in _TASKS.items():
-        command = add(task.replace("_", "-"), summary, example)
+    for task, spec in TASKS.items():
+        formats, example = _formats_and_example(spec)
+        command = add(task.replace("_", "-"), spec.summary, example)
         command.set_defaults(task=task)
         _add_files(command, formats)
-        _add_choices(command, task)
-        _add_reading(command, rasters=task in GRID_TASKS, points=task not in GRID_TASKS)
+        _add_choices(command, spec)
+        _add_reading(command, rasters=spec.on_grid, points=not spec.on_grid)
         add_setting_flags(command, task)
     return parser
+
+
+def _formats_and_example(spec: TaskSpec) -> tuple[str, str]:
+    if spec.has_genes:
+        return "h5ad, Space Ranger, CSV or TSV", "outs --genes Mbp,Plp1 -o brain.h5ad"
+    if not spec.on_grid:
+        return "PLY, CSV or TSV", "scan.ply --missing-value 0 -o whole.ply"
+    formats = "TIFF, PNG, JPEG, NPY, Zarr, ENVI or MAT"
+    if spec.fills_gaps:
+        return formats, "photo.png --mask scratches.png -o mended.png"
+    return formats, "scene.hdr -o clean.hdr" if spec.has_bands else "cells.tif -o clean.tif"
 
 
 def _add_files(command: argparse.ArgumentParser, formats: str) -> None:
@@ -88,9 +79,9 @@ def _add_files(command: argparse.ArgumentParser, formats: str) -> None:
     add("--save-fit", metavar="PATH", help="save the fitted field too, in this file or folder")
 
 
-def _add_choices(command: argparse.ArgumentParser, task: Task) -> None:
+def _add_choices(command: argparse.ArgumentParser, spec: TaskSpec) -> None:
     add = command.add_argument
-    if task == "inpaint":
+    if spec.fills_gaps:
         add(
             "--mask", type=Path, metavar="FILE", help="an image that is not 0 where data is missing"
         )
@@ -99,24 +90,24 @@ def _add_choices(command: argparse.ArgumentParser, task: Task) -> None:
             help="the value of missing pixels. Without this or a mask: NaN and the file's no-data "
             "value, or else transparent pixels, or else 0",
         )  # fmt: skip
-    if task == "restore_points":
+    if not spec.on_grid and not spec.has_genes:
         add(
             "--columns", type=_names, metavar="A,B",
             help="what to restore. Default: the colours, or else the columns with gaps, or else "
             "every measurement",
         )  # fmt: skip
-    if task == "restore_expression":
+    if spec.has_genes:
         add(
             "--genes", type=_names, metavar="A,B",
             help="the genes to restore, or 'all'. Default: the 2000 found in the most spots",
         )  # fmt: skip
-    if task not in GRID_TASKS:
+    if not spec.on_grid:
         add(
             "--missing-value", type=float, metavar="VALUE",
             help="a value that means unknown, as empty cells do. For colours, 0 is black",
         )  # fmt: skip
         return
-    if task != "denoise_hsi":
+    if not spec.has_bands:
         add("--volume", action="store_true", help="solve Z in 3-D, not slice by slice")
     add("--scheduler", metavar="ADDRESS", help="a dask.distributed cluster, for .zarr output")
 

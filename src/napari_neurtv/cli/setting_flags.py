@@ -39,7 +39,7 @@ def add_setting_flags(command: argparse.ArgumentParser, task: Task) -> None:
 
 
 def settings_of(arguments: argparse.Namespace) -> Settings:
-    """The settings file with the flags laid over it, checked before any data is read."""
+    """The settings file overridden by the flags, checked before any data is read."""
     settings = Settings()
     if arguments.settings:
         try:

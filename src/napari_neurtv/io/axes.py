@@ -7,6 +7,9 @@ from collections.abc import Sequence
 from napari_neurtv.io.errors import FileError
 
 LETTERS = "TZYXCSQ"
+_WIDEST_FRAME = 2.0  # aspect ratio; cameras stay within it
+_NEARLY_SQUARE = 1.15
+_NARROWEST_FRAME = 256  # pixels; most imaging spectrometers have fewer bands
 
 
 def checked_axes(axes: str, shape: Sequence[int]) -> str:
@@ -27,16 +30,23 @@ def checked_axes(axes: str, shape: Sequence[int]) -> str:
 
 
 def guess_axes(shape: Sequence[int]) -> str:
-    """Letters for an array that has none. Y and X are the neighbours most alike in length."""
-    count = len(shape)
-    if count >= 3 and shape[-1] in (3, 4):
-        return "Q" * (count - 3) + "YXS"
-    if count >= 3 and _unlikeness(*shape[-3:-1]) < _unlikeness(*shape[-2:]):
-        return "Q" * (count - 3) + "YXC"
-    return "Q" * (count - 2) + "YX"
+    """Letters for an array that has none."""
+    last = "YX" if not ends_in_channels(shape) else "YXS" if shape[-1] in (3, 4) else "YXC"
+    return last.rjust(len(shape), "Q")
 
 
-def _unlikeness(first: int, second: int) -> float:
+def ends_in_channels(shape: Sequence[int]) -> bool:
+    """Whether the last axis is more likely to hold colours or bands than to be X."""
+    if len(shape) < 3:
+        return False
+    first, second, last = shape[-3:]
+    leading, trailing = _aspect_ratio(first, second), _aspect_ratio(second, last)
+    # A movie can have about as many frames as rows, so similar lengths are not enough.
+    is_square = first == second or (leading <= _NEARLY_SQUARE and last < _NARROWEST_FRAME)
+    return last in (3, 4) or (leading < trailing and (is_square or trailing > _WIDEST_FRAME))
+
+
+def _aspect_ratio(first: int, second: int) -> float:
     return max(first, second) / max(min(first, second), 1)
 
 

@@ -1,7 +1,7 @@
 """What each axis of an array stands for, as one letter per axis.
 
 Y and X are the picture, Z is depth, C holds channels or bands, S holds the samples of an RGB
-picture, and T is time or anything else whose slices are solved apart.
+picture, and T (time) and Q (unknown) are axes whose slices are solved apart.
 """
 
 from __future__ import annotations
@@ -9,6 +9,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+from napari_neurtv.io.axes import ends_in_channels
 
 _LABELS = {
     "T": r"t|time.*|frames?",
@@ -81,14 +83,9 @@ def guess_letters(
     for axis in reversed(range(ndim)):
         if letters[axis] == "?":
             is_channel = shape[axis] == num_bands or axis > letters.index("X")
-            letters[axis] = next(
-                c for c in ("CZ" if is_channel else "Z") + "T" if _free(c, letters)
-            )
+            wanted = "CZ" if is_channel else "Z"
+            letters[axis] = next((letter for letter in wanted if letter not in letters), "T")
     return "".join(letters)
-
-
-def _free(letter: str, letters: list[str]) -> bool:
-    return letter == "T" or letter not in letters
 
 
 def _letter_of(label: str) -> str:
@@ -111,7 +108,7 @@ def _place_picture(
 
 
 def _ends_in_bands(sizes: list[int], num_bands: int | None) -> bool:
-    first, second, last = sizes
+    first, _, last = sizes
     if num_bands in (first, last) and first != last:
         return last == num_bands
-    return first == second != last or 2 * last < min(first, second)
+    return ends_in_channels(sizes)

@@ -1,4 +1,4 @@
-"""Work kept off the UI thread, and its failures put into words."""
+"""Work kept off the UI thread, and messages for its failures."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def _attempt(work: list[Callable[[], Any]]) -> tuple[Any, str | None]:
     # A list, so that the worker does not keep the data alive.
     try:
         return work.pop()(), None
-    except Exception as error:  # napari's workers lose a RuntimeError, so none may escape
+    except Exception as error:  # napari's workers do not report a RuntimeError
         return None, explain(error)
 
 

@@ -11,7 +11,7 @@ from magicgui.widgets import LineEdit, PushButton, Widget
 from napari.components import ViewerModel
 from napari.layers import Layer
 from psygnal import Signal
-from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtCore import QEvent, QObject, QSignalBlocker, Qt
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
@@ -67,16 +67,12 @@ def ask_for_file(parent: QWidget, title: str, pattern: str, *, save_as: str = ""
 class _Caption(QLabel):
     """As wide in every form, whatever the font, so that the rows of nested forms line up."""
 
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
-        self.setWordWrap(True)
-
     def showEvent(self, event: QShowEvent | None) -> None:
         self.setFixedWidth(self.fontMetrics().horizontalAdvance(_LONGEST_LABEL) + 6)
 
 
 class Form(QWidget):
-    """Labelled rows that close up when hidden."""
+    """Labelled rows that take no space when hidden."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -96,12 +92,13 @@ class Form(QWidget):
             native = control if isinstance(control, QWidget) else control.native
             native.setToolTip(native.toolTip() or tooltip)
             if isinstance(native, QComboBox | QAbstractSpinBox):
-                self._tame(native)
+                self._restrict(native)
             layout.addWidget(native)
         index = self._grid.rowCount()
         self._rows[controls[0]] = [row]
         if label:
             caption = _Caption(label)
+            caption.setWordWrap(True)
             caption.setToolTip(tooltip)
             self._rows[controls[0]].append(caption)
             self._grid.addWidget(caption, index, 0)
@@ -120,7 +117,7 @@ class Form(QWidget):
         for part in self._rows[control]:
             part.setVisible(is_shown)
 
-    def _tame(self, box: QWidget) -> None:
+    def _restrict(self, box: QWidget) -> None:
         """Keep a long entry from widening the dock, and scrolling past from changing a value."""
         box.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         box.setMinimumWidth(48)
@@ -157,7 +154,7 @@ class Status:
 
     @contextmanager
     def catching(self) -> Iterator[None]:
-        """Turn bad input, and a file that cannot be used, into a complaint."""
+        """Show bad input, or a file that cannot be used, as an error."""
         try:
             yield
         except (ValueError, OSError, MemoryError) as error:
@@ -165,7 +162,7 @@ class Status:
 
 
 class LayerChoice(QComboBox):
-    """A list of the layers that `accepts` lets through, after any fixed `entries`."""
+    """A list of the layers for which `accepts` is true, after any fixed `entries`."""
 
     changed = Signal()
 
@@ -200,12 +197,11 @@ class LayerChoice(QComboBox):
     def refresh(self) -> None:
         layers = [layer for layer in reversed(self._viewer.layers) if self._accepts(layer)]
         self._options = [*self._entries, *layers]
-        self.blockSignals(True)
-        self.clear()
-        self.addItems([*self._entries, *(layer.name for layer in layers)])
-        if self._value in self._options:
-            self.setCurrentIndex(self._options.index(self._value))
-        self.blockSignals(False)
+        with QSignalBlocker(self):
+            self.clear()
+            self.addItems([*self._entries, *(layer.name for layer in layers)])
+            if self._value in self._options:
+                self.setCurrentIndex(self._options.index(self._value))
         self._announce()
 
     def _announce(self) -> None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,21 +14,24 @@ from napari.layers import Image, Layer
 
 from napari_neurtv import jobs
 from napari_neurtv.analysis import pictures
-from napari_neurtv.arrays import Array
+from napari_neurtv.arrays import Array, Region
+from napari_neurtv.io import Raster
+from napari_neurtv.io.point_columns import dense
+from napari_neurtv.io.units import unit_ratios
 from napari_neurtv.problems.axis_roles import AxisRoles, guess_letters
-from napari_neurtv.problems.problem import GridProblem, PointProblem
-from napari_neurtv.result import FittedField
+from napari_neurtv.problems.rasters import RasterRequest
+from napari_neurtv.problems.tables import TableRequest
+from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import Task
+from napari_neurtv.widgets.files.records import band_fields
 from napari_neurtv.widgets.placement import Placement
 
-Region = tuple[slice, ...]
-COLOURS = ("red", "green", "blue")
 _IMAGE_STYLE = (
     "attenuation", "blending", "colormap", "contrast_limits", "gamma", "interpolation2d",
     "interpolation3d", "iso_threshold", "opacity", "projection_mode", "rendering", "rgb",
 )  # fmt: skip
-_BYTES_PER_VALUE = 16  # a floor: the data, the fit and two frames, in float32
+_BYTES_PER_VALUE = 16  # at least the data, the fit and two frames, in float32
 
 
 def full_resolution(layer: Layer) -> Any:
@@ -49,40 +52,35 @@ def guessed_letters(layer: Image, displayed: Sequence[int] = ()) -> str:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GridInput:
-    """An Image layer, or a `region` of it. `missing` makes a mask in the layer's shape."""
+class GridInput(RasterRequest):
+    """An Image layer, or a `region` of it."""
 
-    task: Task
     name: str
     metadata: dict[str, Any]
     layer_placement: Placement
-    data: Any
-    roles: AxisRoles
-    spacing: tuple[float, ...]
-    missing: Callable[[], Array] | None = None
-    missing_value: float | None = None
+    style: dict[str, Any]
     region: Region | None = None
-    style: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, layer: Image, task: Task, letters: str, *, volume: bool = False) -> GridInput:
-        roles = AxisRoles(letters + "S" * layer.rgb, volume)
-        placement = Placement.of(layer)
+        roles, placement = AxisRoles(letters + "S" * layer.rgb, volume), Placement.of(layer)
+        data, metadata = full_resolution(layer), dict(layer.metadata)
+        steps = placement.spacing((*range(layer.ndim), letters.index("X")))[:-1]  # in X's unit
+        # The user may have given the channel role to another axis than the file's bands.
+        has_bands = str(metadata.get("axes")).find("C") in (-1, roles.channel)
+        num_bands = data.shape[roles.channel] if has_bands and roles.channel is not None else None
+        axes, spacing = roles.letters.replace("T", "Q"), (*steps, *[1.0] * layer.rgb)
+        raster = Raster(data=data, axes=axes, spacing=spacing, **band_fields(metadata, num_bands))
         return cls(
             task=task,
-            name=layer.name,
-            metadata=dict(layer.metadata),
-            layer_placement=placement,
-            data=full_resolution(layer),
+            raster=raster,
             roles=roles,
-            spacing=placement.spacing(roles.spatial),
-            missing_value=layer.metadata.get("nodata"),
+            missing_value=raster.nodata,
+            name=layer.name,
+            metadata=metadata,
+            layer_placement=placement,
             style={name: getattr(layer, name) for name in _IMAGE_STYLE},
         )
-
-    @property
-    def is_rgb(self) -> bool:
-        return self.roles.letters.endswith("S")
 
     @property
     def window(self) -> Region:
@@ -93,69 +91,71 @@ class GridInput:
     def shape(self) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self.window)
 
+    @property
+    def solved_shape(self) -> tuple[int, ...]:
+        """`shape` without the bad bands."""
+        num_bands, channel = len(self.good_bands), self.roles.channel
+        return tuple(num_bands or n if a == channel else n for a, n in enumerate(self.shape))
+
     @cached_property
     def placement(self) -> Placement:
         """Where the solved part lies."""
         origin = [part.start for part in self.window[: self.layer_placement.ndim]]
         return self.layer_placement.subgrid(origin)
 
-    @property
-    def wavelengths(self) -> list[float] | None:
-        known, axis = self.metadata.get("wavelengths"), self.roles.channel
-        fits = known is not None and axis is not None and len(known) == self.data.shape[axis]
-        return [float(value) for value in self.metadata["wavelengths"]] if fits else None
-
     @cached_property
     def observed(self) -> Array:
         """The solved part's values. This reads the data: keep it off the UI thread."""
         return np.asarray(self.data[self.window])
 
-    def problem(self) -> GridProblem:
-        return GridProblem(
-            self.task,
-            self.data,
-            missing=None if self.missing is None else self.missing(),
-            missing_value=self.missing_value,
-            channel_axis=self.roles.channel,
-            stack_axes=self.roles.stack,
-            spacing=self.spacing,
-            wavelengths=self.wavelengths if self.task == "denoise_hsi" else None,
-            has_alpha=self.is_rgb and self.data.shape[-1] == 4,
-        )
-
     def begin(self, settings: Settings, resume: FittedField | None = None) -> jobs.Job:
         require_memory(math.prod(self.shape) * _BYTES_PER_VALUE)
-        problem = self.problem()
-        if self.region is None:
-            return jobs.start(problem, settings, resume=resume)
-        return jobs.start_region(problem, settings, self.region, jobs.calibrate(problem, settings))
+        problem, region = self.problem(), self.region
+        if region is None:
+            return _JobWithPutBack(jobs.start(problem, settings, resume=resume), self)
+        if self.good_bands:
+            region = self.with_bands(region, slice(0, len(self.good_bands)))
+        job = jobs.start_region(problem, settings, region, jobs.calibrate(problem, settings))
+        return _JobWithPutBack(job, self)
+
+    def _read(self, region: Region) -> Array:
+        return self.observed if region == self.window else super()._read(region)
+
+
+class _JobWithPutBack:
+    """A job whose snapshots include the bad bands and no-data values of its source."""
+
+    def __init__(self, job: jobs.Job, source: GridInput) -> None:
+        self._job, self._source, self.steps, self.steer = job, source, job.steps, job.steer
+
+    @property
+    def settings(self) -> Settings:
+        return self._job.settings
+
+    def snapshot(self, *, maps: bool = True) -> Restoration:
+        solved, source = self._job.snapshot(maps=maps), self._source
+        sparse, filled = (
+            None if part is None else source.with_bad_bands(part, 0)
+            for part in (solved.sparse, solved.filled)
+        )
+        restored = source.put_back(source.window, solved.restored)
+        return replace(solved, restored=restored, sparse=sparse, filled=filled)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PointInput:
-    """A Points layer. `values` has a column for each of `names`, and comes from `origin`."""
+class PointInput(TableRequest):
+    """A Points layer. The table's coordinates are its `positions` times its scale."""
 
-    task: Task
     name: str
     metadata: dict[str, Any]
     placement: Placement
     positions: Array
-    origin: str  # "colours", "features" or "expression"
-    names: Sequence[str]
-    values: Callable[[], Any]
-    features: Any = None
-    style: dict[str, Any] = field(default_factory=dict)
-    unknown_rows: Sequence[int] = ()
-    missing_value: float | None = None
-
-    @property
-    def coordinates(self) -> Array:
-        return np.asarray(self.positions * self.placement.scale)
+    style: dict[str, Any]
 
     @property
     def unscaled(self) -> Placement:
         """The placement for data that is given in `coordinates`."""
-        return self.placement.subgrid(0, 1 / self.placement.scale)
+        return self.placement.subgrid(0, 1 / self.placement.scale / unit_ratios(self.table.units))
 
     @cached_property
     def gap(self) -> float:
@@ -163,42 +163,21 @@ class PointInput:
         return pictures.point_spacing(self.coordinates)
 
     @cached_property
-    def observed(self) -> Any:
-        """The values, dense or sparse, with NaN for the unknown. Keep it off the UI thread."""
-        values = self.values()
-        if self.missing_value is None and not self.unknown_rows:
-            return values
-        values = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
-        unknown = np.zeros(values.shape, bool)
-        if self.missing_value is not None:
-            # Colours are float32, in which most typed values are not exact.
-            unknown = np.isclose(values, self.missing_value, rtol=1e-6, atol=0)
-            if self.origin == "colours":
-                unknown &= unknown.all(axis=1, keepdims=True)
-        unknown[list(self.unknown_rows)] = True
-        return np.where(unknown, np.float32("nan"), values)
-
-    @cached_property
     def likely_column(self) -> int:
         """The value to show first: one the layer has as a feature, or else the most expressed."""
         if self.origin != "expression":
             return 0
-        listed = (index for index, name in enumerate(self.names) if name in self.features)
-        totals = (
-            self.observed.sum(axis=0)
-            if hasattr(self.observed, "toarray")
-            else np.nansum(self.observed, axis=0)
-        )
+        listed = (index for index, name in enumerate(self.names) if name in self.table.columns)
+        values = self.observed
+        totals = values.sum(axis=0) if hasattr(values, "toarray") else np.nansum(values, axis=0)
         return next(listed, int(np.argmax(totals)))
 
     def observed_column(self, index: int) -> Array:
-        column = self.observed[:, [index]]
-        return np.ravel(column.toarray() if hasattr(column, "toarray") else column).astype(float)
+        return np.ravel(dense(self.observed[:, [index]])).astype(float)
 
     def begin(self, settings: Settings, resume: FittedField | None = None) -> jobs.Job:
-        problem = PointProblem(self.task, self.coordinates, self.observed)
-        job = jobs.start(problem, settings, resume=resume)
-        _ = self.gap, self.likely_column  # the layers will need these, and this is the worker
+        job = jobs.start(self.problem(), settings, resume=resume)
+        _ = self.gap, self.likely_column  # cached here, off the UI thread
         return job
 
 
@@ -206,6 +185,6 @@ Input = GridInput | PointInput
 
 
 def require_memory(num_bytes: float) -> None:
-    """Refuse now what would end in swapping, or in the system closing napari."""
+    """Raise before an allocation that would make the system swap, or close napari."""
     if num_bytes > psutil.virtual_memory().total:
         raise MemoryError

@@ -35,8 +35,8 @@ def show_image_map(
     layers: LayerSet, symbol: str, values: Array, placement: Placement, **options: Any
 ) -> None:
     limits = _limits(symbol, values)
-    looks = {"colormap": _COLORMAPS[symbol], "contrast_limits": limits, "rgb": False}
-    layer = layers.show(symbol, Image, values, placement, **looks, **options)
+    style = {"colormap": _COLORMAPS[symbol], "contrast_limits": limits, "rgb": False}
+    layer = layers.show(symbol, Image, values, placement, **style, **options)
     if layer is not None and symbol not in _FIXED_LIMITS:
         layer.contrast_limits = limits
 
@@ -58,7 +58,7 @@ def colour_points(
     layer: Layer, features: dict[str, Any], name: str, limits: tuple[float, float]
 ) -> None:
     """Replace a Points layer's features, and colour it by the one called `name`."""
-    if layer.face_contrast_limits != limits:  # first, or a NaN would spoil napari's own limits
+    if layer.face_contrast_limits != limits:  # first, or napari computes NaN limits
         layer.face_contrast_limits = limits
     if _COLOURED_BY.get(layer) == name and layer.face_color_mode != "direct":
         layer.features = features
@@ -82,7 +82,7 @@ def point_directions(restoration: Restoration) -> Array | None:
 def show_glyphs(
     layers: LayerSet, key: str, segments: Array, placement: Placement, width: float, **options: Any
 ) -> None:
-    looks = {"vector_style": "line", "edge_color": "yellow", "edge_width": width, "opacity": 1}
-    layer = layers.show(key, Vectors, segments, placement, **looks, **options)
+    style = {"vector_style": "line", "edge_color": "yellow", "edge_width": width, "opacity": 1}
+    layer = layers.show(key, Vectors, segments, placement, **style, **options)
     if layer is not None and layer.edge_width != width:
         layer.edge_width = width

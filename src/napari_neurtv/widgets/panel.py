@@ -7,19 +7,11 @@ from napari.utils.theme import get_theme
 from qtpy import QtWidgets
 from qtpy.QtCore import QEvent, QSize, Qt, QTimer
 from qtpy.QtGui import QShowEvent
-from qtpy.QtWidgets import (
-    QDockWidget,
-    QFrame,
-    QMainWindow,
-    QProgressBar,
-    QScrollArea,
-    QVBoxLayout,
-    QWidget,
-)
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QProgressBar, QScrollArea, QVBoxLayout, QWidget
 
 from napari_neurtv.preload import load_engine
 from napari_neurtv.widgets.background import Chore
-from napari_neurtv.widgets.controls import Status, note
+from napari_neurtv.widgets.controls import Form, Status, note
 from napari_neurtv.widgets.solving import Frame, Runner
 
 
@@ -27,8 +19,7 @@ def scrolling(content: QWidget, area: QScrollArea | None = None) -> QScrollArea:
     area = area or QScrollArea()
     area.setWidget(content)
     area.setWidgetResizable(True)
-    area.setFrameShape(QFrame.Shape.NoFrame)
-    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAsNeeded)
+    area.setFrameShape(QScrollArea.Shape.NoFrame)
     return area
 
 
@@ -37,7 +28,7 @@ class Dock(QScrollArea):
 
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
-        # napari hands over a proxy, whose layers are not the objects that its events name.
+        # napari passes a proxy, whose layers are not the objects that its events name.
         self.viewer = getattr(viewer, "__wrapped__", viewer)
         self.status = Status()
         self.runner = Runner()
@@ -55,7 +46,7 @@ class Dock(QScrollArea):
         self.viewer.layers.events.removing.connect(self._make_canvas_current)
 
     def chore(self) -> Chore:
-        """A line of background work that reports to this dock and ends with it."""
+        """A queue of background work that reports to this dock and ends with it."""
         self.chores.append(Chore(self.status.complain))
         return self.chores[-1]
 
@@ -68,7 +59,7 @@ class Dock(QScrollArea):
         return QSize(340, 640)
 
     def event(self, event: QEvent | None) -> bool:
-        # napari closes a dock by taking its parent away.
+        # napari closes a dock by unsetting its parent.
         kind = event.type() if event else None
         if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and not self.parent()):
             self.end_work()
@@ -79,7 +70,7 @@ class Dock(QScrollArea):
         if not self._was_shown:
             self._was_shown = True
             QTimer.singleShot(0, self._share_tabs)
-            # Not sooner: importing competes with building the dock for the interpreter.
+            # Not sooner: importing competes with building the dock for the GIL.
             self.chore().submit(load_engine, lambda _: None)
 
     def _main_window(self) -> QMainWindow | None:
@@ -110,7 +101,7 @@ class Dock(QScrollArea):
                 frame.raise_()
 
 
-class Progress(QWidget):
+class Progress(Form):
     """A progress bar above the status line."""
 
     def __init__(self, viewer: ViewerModel, runner: Runner, status: Status) -> None:
@@ -122,18 +113,15 @@ class Progress(QWidget):
         self.message = note(status.text)
         self.message.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.message.setMinimumHeight(2 * self.fontMetrics().lineSpacing() + 4)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(2)
-        layout.addWidget(self.bar)
-        layout.addWidget(self.message)
+        self.add("", self.bar)
+        self.add("", self.message)
         runner.progressed.connect(self._on_progress)
         runner.frame_ready.connect(self._on_frame)
         runner.state_changed.connect(self._on_state)
         status.changed.connect(self._on_status)
 
     def _on_progress(self, share: float) -> None:
-        # Left to itself the bar repaints at once, and with it the whole OpenGL window.
+        # By default the bar repaints at once, and with it the whole OpenGL window.
         self.bar.setUpdatesEnabled(False)
         self.bar.setValue(int(100 * share))
         self.bar.setUpdatesEnabled(True)

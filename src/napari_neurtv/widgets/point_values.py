@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from napari.layers import Points
 
+from napari_neurtv.io import PointTable
+from napari_neurtv.io.point_columns import numeric_columns
+from napari_neurtv.io.units import unit_symbol
 from napari_neurtv.tasks import Task
-from napari_neurtv.widgets.inputs import COLOURS, PointInput
+from napari_neurtv.widgets.inputs import PointInput
 from napari_neurtv.widgets.placement import Placement
 
 _STYLE = (
@@ -20,36 +21,29 @@ _STYLE = (
 _STYLE_PER_POINT = ("border_color", "border_width", "shown", "size")
 
 
-def has_gene_matrix(layer: Points) -> bool:
-    return "expression" in layer.metadata and "genes" in layer.metadata
-
-
-def column_names(layer: Points, origin: str) -> list[str]:
-    """The names of the numeric columns in one of the layer's three stores of values."""
-    if origin == "colours":
-        return list(COLOURS)
-    if origin == "expression":
-        return list(layer.metadata["genes"])
-    return [str(name) for name, dtype in layer.features.dtypes.items() if dtype.kind in "fiu"]
+def layer_table(layer: Points) -> PointTable:
+    """A copy of the layer's points and values. A transparent point's colour is unknown."""
+    colours = layer.face_color.astype(np.float32)
+    return PointTable(
+        coordinates=layer.data * layer.scale,
+        units=tuple(map(unit_symbol, layer.units)),
+        columns=layer.features.rename(columns=str),
+        colours=np.where(colours[:, 3:] > 0, colours[:, :3], np.nan),
+        expression=layer.metadata.get("expression"),
+        genes=tuple(layer.metadata.get("genes", ())),
+    )
 
 
 def likely_origin(layer: Points) -> str:
-    if has_gene_matrix(layer):
+    table, colours = layer_table(layer), layer.face_color
+    if table.expression is not None and table.genes:
         return "expression"
-    colours = layer.face_color
     is_coloured = layer.face_color_mode == "direct" and (colours != colours[:1]).any()
-    return "colours" if is_coloured or not column_names(layer, "features") else "features"
+    return "colours" if is_coloured or not numeric_columns(table) else "features"
 
 
-def likely_columns(layer: Points, origin: str, task: Task) -> list[str]:
-    """All genes; or the features with gaps, or else the first that is a measurement."""
-    names = column_names(layer, origin)
-    if origin != "features" or task == "restore_expression":
-        return names
-    table = layer.features.rename(columns=str)[names]
-    with_gaps = [name for name, has_gaps in table.isna().any().items() if has_gaps]
-    real = [name for name, dtype in table.dtypes.items() if dtype.kind == "f"]
-    return with_gaps or (real or names)[:1]
+def likely_task(origin: str) -> Task:
+    return "restore_expression" if origin == "expression" else "restore_points"
 
 
 def read_points(layer: Points, task: Task, origin: str, names: Sequence[str]) -> PointInput:
@@ -60,14 +54,13 @@ def read_points(layer: Points, task: Task, origin: str, names: Sequence[str]) ->
         raise ValueError(f"'{layer.name}' has no points: add some, or choose another layer")
     if not names:
         raise ValueError("no values are ticked: tick at least one numeric feature or gene")
-    features = layer.features.rename(columns=str)
-    values: Callable[[], Any]
-    if origin == "colours":
-        values = layer.face_color[:, :3].astype(np.float32).copy
-    elif origin == "features":
-        values = partial(_feature_values, features, list(names))
-    else:
-        values = _gene_values(layer, names)
+    table = layer_table(layer)
+    if origin == "expression" and table.expression.shape != (len(layer.data), len(table.genes)):
+        raise ValueError(
+            f"the gene matrix has shape {table.expression.shape}, but the layer has "
+            f"{len(layer.data)} points and {len(table.genes)} genes: open the file again if points "
+            "were added or deleted"
+        )
     style = {name: getattr(layer, name) for name in _STYLE}
     style |= {name: np.array(getattr(layer, name)) for name in _STYLE_PER_POINT}
     style |= {"symbol": layer.current_symbol}
@@ -81,24 +74,6 @@ def read_points(layer: Points, task: Task, origin: str, names: Sequence[str]) ->
         positions=np.array(layer.data),
         origin=origin,
         names=list(names),
-        values=values,
-        features=features,
+        table=table,
         style=style,
     )
-
-
-def _feature_values(features: Any, names: list[str]) -> Any:
-    return features[names].to_numpy(dtype=float, na_value=np.nan)
-
-
-def _gene_values(layer: Points, names: Sequence[str]) -> Callable[[], Any]:
-    matrix, genes = layer.metadata["expression"], list(layer.metadata["genes"])
-    if matrix.shape != (len(layer.data), len(genes)):
-        raise ValueError(
-            f"the gene matrix has shape {matrix.shape}, but the layer has {len(layer.data)} points "
-            f"and {len(genes)} genes: open the file again if points were added or deleted"
-        )
-    if list(names) == genes:
-        return lambda: matrix
-    index_of = {gene: index for index, gene in enumerate(genes)}
-    return lambda: matrix[:, [index_of[name] for name in names]]

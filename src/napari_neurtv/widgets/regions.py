@@ -10,8 +10,8 @@ from napari.layers import Image, Layer, Shapes
 from psygnal import Signal
 
 from napari_neurtv.analysis.outlines import Outline
-from napari_neurtv.arrays import Array
-from napari_neurtv.widgets.inputs import GridInput, Region
+from napari_neurtv.arrays import Array, Region
+from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.results import add_output
 
@@ -97,7 +97,7 @@ class Sketch:
         return self._layer if self._layer in self._viewer.layers else None
 
     def begin(self, over: Layer) -> Shapes:
-        """Hand the user the drawing tool, on an empty layer on top."""
+        """Activate the drawing tool, on an empty layer on top."""
         if self.layer is not None:
             self._viewer.layers.remove(self.layer)
         self._viewer.dims.ndisplay = 2

@@ -42,7 +42,7 @@ class Result:
 
 # Both docks use these. A result is set here before its layer announces new metadata.
 RESULTS: WeakKeyDictionary[Layer, Result] = WeakKeyDictionary()
-AIDS: WeakSet[Layer] = WeakSet()  # maps, glyphs and the like, which nobody would restore
+AIDS: WeakSet[Layer] = WeakSet()  # maps, glyphs and the like, which are not offered as inputs
 OUTPUTS: WeakSet[Layer] = WeakSet()  # every layer that a dock made
 
 
@@ -53,7 +53,7 @@ def is_restorable(layer: Layer) -> bool:
 class LayerSet:
     """Layers that are made once and then updated in place, each under a key.
 
-    All but the `product` are aids. One that the user deletes stays away until `revive`.
+    All but the `product` are aids. One that the user deletes is not made again until `revive`.
     """
 
     def __init__(self, viewer: ViewerModel, product: str | None = None) -> None:
@@ -142,7 +142,7 @@ def _can_hold(
 
 
 def add_output(viewer: ViewerModel, layer: Layer, *, is_aid: bool = False) -> None:
-    """Add a layer on top. A hidden one does not take the selection, and with it the controls."""
+    """Add a layer on top. A hidden one does not change the selection."""
     OUTPUTS.add(layer)
     if is_aid:
         AIDS.add(layer)

@@ -8,12 +8,11 @@ import numpy as np
 from napari import current_viewer
 
 from napari_neurtv import samples
-
-LayerData = tuple[Any, dict[str, Any], str]
+from napari_neurtv.widgets.files.layers import LayerData
 
 
 def _image_with_truth(name: str, degraded: Any, clean: Any, **options: Any) -> list[LayerData]:
-    """The truth lies hidden underneath, ready to serve as the reference for PSNR and SSIM."""
+    """The ground truth is a hidden layer, which serves as the reference for PSNR and SSIM."""
     return [
         (clean, {**options, "name": f"{name} (truth)", "visible": False}, "image"),
         (degraded, {**options, "name": name}, "image"),

@@ -19,7 +19,7 @@ from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.background import explain
 
 _SHORTEST_FRAME_GAP = 0.1
-_FLUENT_FRAME_GAP = 0.21
+_SMOOTH_FRAME_GAP = 0.21
 _PROGRESS_GAP = 0.3  # each update repaints the window, so between frames they are rare
 
 
@@ -31,7 +31,7 @@ class State(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """An estimate. `is_settled` marks the last before the worker rests, for whatever reason."""
+    """An estimate. `is_settled` marks the last before the worker ends, for any reason."""
 
     restoration: Restoration
     requested: Settings
@@ -48,11 +48,11 @@ class _Failure:
 def _frame_gap(snapshot_cost: float, display_cost: float) -> float:
     """Seconds from one frame to the next.
 
-    Frames take a tenth of the time. To stay fluent they may take more: up to two ninths of the
-    worker's time, and a third of the UI thread's.
+    Frames take a tenth of the time. For a smooth display they may take more: up to two ninths of
+    the worker's time, and a third of the UI thread's.
     """
-    thrifty = min(10 * (snapshot_cost + display_cost), _FLUENT_FRAME_GAP)
-    return max(_SHORTEST_FRAME_GAP, thrifty, 4.5 * snapshot_cost, 3 * display_cost)
+    preferred = min(10 * (snapshot_cost + display_cost), _SMOOTH_FRAME_GAP)
+    return max(_SHORTEST_FRAME_GAP, preferred, 4.5 * snapshot_cost, 3 * display_cost)
 
 
 class _Solve:
@@ -61,7 +61,7 @@ class _Solve:
     def __init__(self, begin: Callable[[Settings], Job], settings: Settings, live: bool) -> None:
         self._begin, self._requested, self._live = begin, settings, live
         self.job: Job | None = None
-        self.steering: deque[Settings] = deque(maxlen=1)  # only the newest wish counts
+        self.steering: deque[Settings] = deque(maxlen=1)  # only the newest settings are used
         self.halt = threading.Event()
         self.frame_shown = threading.Event()
         self.frame_shown.set()
@@ -81,7 +81,7 @@ class _Solve:
                         is_complete = False
                         break
             yield Frame(self.job.snapshot(), self._requested, True, is_complete)
-        except Exception as error:  # napari's workers lose a RuntimeError, so none may escape
+        except Exception as error:  # napari's workers do not report a RuntimeError
             yield _Failure(explain(error), is_fatal=True)
 
     def _steer(self, job: Job) -> Iterator[_Failure]:
@@ -132,7 +132,7 @@ class Runner:
 
     @property
     def is_working(self) -> bool:
-        """Whether a worker exists. One winds down for a moment after Pause and Stop."""
+        """Whether a worker exists. One keeps running for a moment after Pause and Stop."""
         return self._worker is not None
 
     def start(
@@ -186,7 +186,7 @@ class Runner:
             self.state_changed.emit()
 
     def _proceed(self) -> None:
-        # A worker that is still winding down is followed up in `_on_finished`.
+        # A worker that is still stopping is replaced in `_on_finished`.
         if self._solve is not None and self._worker is None:
             self._solve.halt.clear()
             # Not create_worker, whose record of each task would keep every job alive.

@@ -16,6 +16,7 @@ from psygnal import Signal
 from napari_neurtv.analysis import orientation, pictures
 from napari_neurtv.analysis.outlines import Outline
 from napari_neurtv.arrays import Array
+from napari_neurtv.problems.tables import default_columns
 from napari_neurtv.settings import Settings
 from napari_neurtv.widgets import maps, point_values, regions
 from napari_neurtv.widgets.background import Chore
@@ -59,7 +60,7 @@ class Inspector:
         self._index: Array = np.zeros(0)
 
     def choose(self, layer: Layer | None) -> None:
-        """Turn to another layer. What was drawn for the last one stays until it is replaced."""
+        """Switch to another layer. What was drawn for the last one stays until it is replaced."""
         self.runner.discard()
         self._chore.cancel()
         if self.layer is not None:
@@ -175,8 +176,8 @@ class Inspector:
 
 def _points_of(layer: Points) -> Input:
     origin = point_values.likely_origin(layer)
-    task: Any = "restore_expression" if origin == "expression" else "restore_points"
-    names = point_values.likely_columns(layer, origin, task)
+    task = point_values.likely_task(origin)
+    names = default_columns(point_values.layer_table(layer), origin, task)
     source = point_values.read_points(layer, task, origin, names)
     return replace(source, missing_value=layer.metadata.get("nodata"))
 

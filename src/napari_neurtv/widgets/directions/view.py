@@ -63,10 +63,8 @@ class GridView:
         """Orientation as hue and anisotropy as saturation, shaded by the restored slice."""
         shade = self._restoration.restored[tuple(self._at)]
         shade = shade[..., :3].mean(axis=-1) if self._source.is_rgb else shade
-        brightness = 0.35 + 0.65 * pictures.stretched(shade, self._source.missing_value).reshape(
-            self._shape
-        )
-        return orientation.hue_picture(self.theta, self.anisotropy, brightness)
+        shade = pictures.stretched(shade, self._source.missing_value).reshape(self._shape)
+        return orientation.hue_picture(self.theta, self.anisotropy, 0.35 + 0.65 * shade)
 
     def glyphs(self, spacing: float, length: float, threshold: float) -> Glyphs:
         pixel = np.ones(len(self._shape))

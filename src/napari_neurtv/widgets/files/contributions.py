@@ -1,4 +1,4 @@
-"""The npe2 reader and writers. They claim only extensions that napari's own leave alone."""
+"""The npe2 reader and writers. They claim only extensions that napari's own do not."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def _writer(to_record: Callable[[Any, dict[str, Any]], io.Record], suffix: str) 
                 io.write(target, to_record(data, state), overwrite=is_as_typed)
         except ValueError as error:  # napari would report it as "no plugin found"
             raise OSError(f"{state['name']} was not saved: {error}") from error
-        for message in messages:  # the dialog would swallow them
+        for message in messages:  # the dialog would hide warnings
             show_warning(f"{Path(target).name}: {message}")
         return [target]
 

@@ -83,7 +83,7 @@ def _image(raster: Raster, name: str) -> LayerData:
 
 
 def _limits_without(image: Any, nodata: float) -> tuple[float, float]:
-    """From the middle of the data; a no-data value such as −9999 would wash everything out."""
+    """From the middle of the data; a no-data value such as −9999 would flatten the contrast."""
     middle = [side // 2 for side in image.shape]
     window = [slice(max(at - _CHUNK_SIDE // 2, 0), at + _CHUNK_SIDE // 2) for at in middle[-2:]]
     values = np.asarray(image[(*middle[:-2], *window)])

@@ -24,6 +24,18 @@ def _source(metadata: dict[str, Any]) -> dict[str, Any]:
     return source
 
 
+def band_fields(metadata: dict[str, Any], num_bands: int | None) -> dict[str, Any]:
+    """The fields of a `Raster` that a layer keeps in its metadata."""
+    wavelengths = metadata.get("wavelengths")
+    has_spectrum = wavelengths is not None and len(wavelengths) == num_bands
+    return {
+        "wavelengths": tuple(map(float, metadata["wavelengths"])) if has_spectrum else None,
+        "wavelength_units": metadata.get("wavelength_units") if has_spectrum else None,
+        "bad_bands": tuple(map(int, metadata.get("bad_bands", ()))) if num_bands else (),
+        "nodata": None if metadata.get("nodata") is None else float(metadata["nodata"]),
+    }
+
+
 def raster_of(data: Any, state: dict[str, Any]) -> Raster:
     """An Image layer in the axis order, and for a result the type, of the file it came from."""
     data = data[0] if state["multiscale"] else data
@@ -31,19 +43,13 @@ def raster_of(data: Any, state: dict[str, Any]) -> Raster:
     source = _source(metadata)
     source["dtype"] = metadata.get("neurtv", {}).get("dtype", np.dtype(data.dtype).name)
     axes = _axes(data.shape, state)
-    bands = data.shape[axes.index("C")] if "C" in axes else None
-    wavelengths = metadata.get("wavelengths")
-    has_spectrum = wavelengths is not None and len(wavelengths) == bands
     raster = Raster(
         data=data,
         axes=axes,
         spacing=(*map(float, state["scale"]), *[1.0] * rgb),
         origin=(*map(float, state["translate"]), *[0.0] * rgb),
         units=(*map(unit_symbol, state["units"]), *[None] * rgb),
-        wavelengths=tuple(map(float, wavelengths)) if has_spectrum else None,
-        wavelength_units=metadata.get("wavelength_units") if has_spectrum else None,
-        bad_bands=tuple(map(int, metadata.get("bad_bands", ()))) if bands else (),
-        nodata=None if metadata.get("nodata") is None else float(metadata["nodata"]),
+        **band_fields(metadata, data.shape[axes.index("C")] if "C" in axes else None),
         source=source,
     )
     order = source.get("axis_order", ())

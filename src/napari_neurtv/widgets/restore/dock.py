@@ -60,7 +60,7 @@ class RestoreDock(Dock):
         self.steering_timer = QTimer(self)
         self.steering_timer.setSingleShot(True)
         self.steering_timer.setInterval(_STEERING_DELAY_MS)
-        self._objection = ""
+        self._settings_error = ""
         self._lay_out()
         self._connect()
         for catch_up in (self._on_layer, self._on_task, self._on_source, self._on_state):
@@ -160,12 +160,12 @@ class RestoreDock(Dock):
         try:
             settings = self.settings.settings()
             with_defaults(settings, self.source.task.value)
-            if self.status.text == self._objection:
+            if self.status.text == self._settings_error:
                 self.status.say("")
             self.bench.steer(settings)
         except ValueError as error:
-            self._objection = explain(error)
-            self.status.complain(self._objection)
+            self._settings_error = explain(error)
+            self.status.complain(self._settings_error)
 
     def _on_result(self) -> None:
         result = self.bench.result

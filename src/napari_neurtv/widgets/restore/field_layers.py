@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from napari_neurtv.analysis import pictures
-from napari_neurtv.arrays import Array
 from napari_neurtv.result import FittedField
+from napari_neurtv.widgets.files.layers import LayerData
 from napari_neurtv.widgets.inputs import GridInput, PointInput, require_memory
 from napari_neurtv.widgets.restore.outputs import as_layer_data
-
-LayerData = tuple[Array, dict[str, Any], str]
 
 
 def resampled(field: FittedField, factor: int, source: GridInput | None) -> LayerData:
@@ -22,7 +18,8 @@ def resampled(field: FittedField, factor: int, source: GridInput | None) -> Laye
     require_memory(2 * coarse.nbytes * factor**num_spatial)
     fine = field.resample(factor)
     step = np.divide(coarse.shape, fine.shape)
-    if source is not None and source.shape == coarse.shape:
+    if source is not None and source.solved_shape == coarse.shape:
+        fine = source.with_bad_bands(fine, np.nan)
         step = step[: source.placement.ndim]
         placement = source.placement.subgrid((step - 1) / 2, step)
         options = source.style | placement.options() | {"metadata": dict(source.metadata)}
@@ -66,7 +63,7 @@ def evaluated(field: FittedField, source: PointInput, column: int, target: Point
             f"the fit has {values.shape[1]} values at each point, and {len(source.names)} are "
             "ticked: tick those it was made from"
         )
-    options = target.style | target.placement.options() | {"features": target.features}
+    options = target.style | target.placement.options() | {"features": target.table.columns}
     options["name"] = f"{source.name} on {target.name}"
     if source.origin == "colours":
         return target.positions, options | {"face_color": pictures.as_rgba(values)}, "points"
@@ -76,7 +73,7 @@ def evaluated(field: FittedField, source: PointInput, column: int, target: Point
         options["metadata"] = {"expression": values, "genes": list(source.names)}
         columns = {name: columns[name]}
     options |= {
-        "features": dict(target.features.items()) | columns,
+        "features": dict(target.table.columns.items()) | columns,
         "face_color": name,
         "face_colormap": source.style.get("face_colormap", "viridis"),
         "face_contrast_limits": pictures.display_limits(values[:, column]),

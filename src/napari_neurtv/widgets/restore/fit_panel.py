@@ -12,10 +12,12 @@ from napari.layers import Layer, Points
 from psygnal import Signal
 
 import napari_neurtv
+from napari_neurtv.io.point_columns import COLOUR_NAMES
 from napari_neurtv.result import FittedField
 from napari_neurtv.tasks import GRID_TASKS
 from napari_neurtv.widgets.controls import Form, LayerChoice, ask_for_file, button
-from napari_neurtv.widgets.inputs import COLOURS, GridInput, Input, PointInput
+from napari_neurtv.widgets.files.layers import LayerData
+from napari_neurtv.widgets.inputs import GridInput, Input, PointInput
 from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.point_values import read_points
 from napari_neurtv.widgets.restore import field_layers
@@ -105,15 +107,15 @@ class FitPanel(Form):
         with self._bench.status.catching():
             if self.target.layer is None:
                 raise ValueError("there is no Points layer to evaluate the field on: add one")
-            target = read_points(self.target.layer, "restore_points", "colours", COLOURS)
+            target = read_points(self.target.layer, "restore_points", "colours", COLOUR_NAMES)
             self._add_layer(field_layers.evaluated, *self._point_source(), target)
 
-    def _add_layer(self, sample: Callable[..., field_layers.LayerData], *arguments: object) -> None:
+    def _add_layer(self, sample: Callable[..., LayerData], *arguments: object) -> None:
         if (field := self._field) is not None:
             self._bench.status.say("Sampling the field…")
             self._chore.submit(partial(sample, field, *arguments), partial(self._on_sampled, field))
 
-    def _on_sampled(self, field: FittedField, layer_data: field_layers.LayerData) -> None:
+    def _on_sampled(self, field: FittedField, layer_data: LayerData) -> None:
         layer = Layer.create(*layer_data)
         layer.metadata["neurtv"] = {"task": field.task, "settings": asdict(field.settings)}
         add_output(self._bench.viewer, layer)
@@ -123,7 +125,7 @@ class FitPanel(Form):
         field, name = self._field, getattr(self._bench.layer, "name", "neurtv")
         path = ask_for_file(self, "Save the fit", _FIT_FILES, save_as=f"{name} fit.npz")
         if field is not None and path is not None:
-            # A chore of its own, which no later click can displace.
+            # A separate chore, so that a later click cannot replace it.
             self._new_chore().submit(
                 partial(field.save, path, overwrite=True),
                 lambda _: self._bench.status.say(f"Saved the fit as {path.name}."),

@@ -16,7 +16,8 @@ from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
 from napari_neurtv.analysis.outlines import painted, rasterize
 from napari_neurtv.arrays import Array
-from napari_neurtv.tasks import Task
+from napari_neurtv.problems.missing import marked_pixels
+from napari_neurtv.tasks import TASKS, Task
 from napari_neurtv.widgets.controls import Form, LayerChoice, button, typed_number
 from napari_neurtv.widgets.inputs import GridInput, full_resolution, guessed_letters
 from napari_neurtv.widgets.placement import Placement
@@ -54,7 +55,7 @@ class ImagePanel(Form):
         self.paint = button("Paint", "Add a Labels layer to paint the damage on.", self._paint)
         self.missing_value = LineEdit(value="0")
         self.add("", self._axes, tooltip=_ROLES_HELP)
-        self.add("Solve Z", self.volume, tooltip="A volume lets slices help their neighbours.")
+        self.add("Solve Z", self.volume, tooltip="A volume also smooths across slices.")
         self.add("Z step", self.z_step, tooltip="The distance between slices, in pixel widths.")
         self.add("Missing pixels", self.missing, self.paint, tooltip="Which pixels to fill in.")
         self.add("Missing value", self.missing_value, tooltip="Pixels with this value are filled.")
@@ -96,7 +97,7 @@ class ImagePanel(Form):
         self._task = task
         others = [box for box in self.roles if box.value in "ZT"]
         is_rgb = self._layer is not None and self._layer.rgb
-        if task == "denoise_hsi" and "C" not in self.letters and others and not is_rgb:
+        if TASKS[task].has_bands and "C" not in self.letters and others and not is_rgb:
             others[-1].value = "C"
         self._refresh()
 
@@ -105,13 +106,17 @@ class ImagePanel(Form):
         is_volume = self.volume.value and "Z" in self.letters
         source = GridInput.of(self._layer, self._task, self.letters, volume=is_volume)
         if is_volume and self.z_step.value != self._calibrated_z_step:
-            spacing = dict(zip(source.roles.spatial, source.spacing, strict=True))
+            spacing = list(source.raster.spacing)
             spacing[self.letters.index("Z")] = self.z_step.value * spacing[self.letters.index("X")]
-            source = replace(source, spacing=tuple(spacing.values()))
-        if self._task != "inpaint":
+            source = replace(source, raster=replace(source.raster, spacing=tuple(spacing)))
+        if not TASKS[self._task].fills_gaps:
             return source
         if self.missing.value == GIVEN_VALUE:
-            return replace(source, missing_value=typed_number(self.missing_value, "missing value"))
+            marker, data = typed_number(self.missing_value, "missing value"), source.data
+            if source.is_rgb and isinstance(data, np.ndarray) and marker != source.missing_value:
+                mask = partial(marked_pixels, data, source.roles.letters, marker)
+                return replace(source, missing=mask, missing_value=None)
+            return replace(source, missing_value=marker)
         if self.missing.layer is not None:
             return replace(source, missing=_mask_from(self.missing.layer, source))
         return source
@@ -160,8 +165,8 @@ class ImagePanel(Form):
         self.changed.emit()
 
     def _refresh(self) -> None:
-        is_inpainting, has_depth = self._task == "inpaint", "Z" in self.letters
-        can_be_volume = has_depth and self._task != "denoise_hsi"
+        is_inpainting, has_depth = TASKS[self._task].fills_gaps, "Z" in self.letters
+        can_be_volume = has_depth and not TASKS[self._task].has_bands
         if has_depth and not can_be_volume:
             self.volume.value = False
         self.reveal(self._axes, len(self.roles) > 2)
@@ -190,4 +195,6 @@ def _mask_from(layer: Labels | Shapes, source: GridInput) -> Callable[[], Array]
     else:
         to_labels = placement.matrix_to(Placement.of(layer))
         draw = partial(painted, full_resolution(layer), shape[-layer.ndim :], to_labels)
-    return lambda: np.broadcast_to(draw(), shape)
+    return lambda: np.broadcast_to(
+        draw()[..., None] if source.is_rgb else draw(), source.data.shape
+    )

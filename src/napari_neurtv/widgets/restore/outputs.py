@@ -10,6 +10,7 @@ from napari.layers import Image, Layer, Points
 
 from napari_neurtv.analysis import orientation, pictures
 from napari_neurtv.arrays import Array
+from napari_neurtv.tasks import TASKS
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.inputs import GridInput, PointInput
 from napari_neurtv.widgets.results import RESULTS, LayerSet, Result, add_output
@@ -39,7 +40,7 @@ class Outputs:
     def show(self, result: Result, column: int) -> None:
         """Update every layer. Points are coloured by their `column`-th value."""
         origin, self._origin = self._origin, getattr(result.source, "origin", None)
-        if origin != self._origin:  # colours cannot take over a layer that a feature colours
+        if origin != self._origin:  # a layer coloured by a feature ignores direct colours
             self.layers.remove(RESTORED)
         self.column = column
         self._num_frames += 1
@@ -57,7 +58,7 @@ class Outputs:
             self._show_point_maps(result.source, result)
 
     def bring_forward(self) -> None:
-        """Put the result back in sight, for a solve that is about to change it."""
+        """Make the result visible, before a solve changes it."""
         observed = self.layers.get(OBSERVED)
         if observed is not None and self.restored is not None and not self.restored.visible:
             observed.visible = False
@@ -87,17 +88,17 @@ class Outputs:
             if values is not None and self._is_due(symbol, result):
                 arranged = maps.without_channels(source, values)
                 maps.show_image_map(self.layers, symbol, *arranged, **self._hidden(symbol))
-        if source.task != "denoise_hsi" or restoration.sparse is None:
+        if not TASKS[source.task].has_bands or restoration.sparse is None:
             self.layers.remove("sparse noise")
         elif self._is_due("sparse noise", result):
             low, high = source.style["contrast_limits"]
-            looks = signed_looks(source, (high - low) / 2) | self._hidden("sparse noise")
-            self.layers.show("sparse noise", Image, restoration.sparse, source.placement, **looks)
+            style = signed_style(source, (high - low) / 2) | self._hidden("sparse noise")
+            self.layers.show("sparse noise", Image, restoration.sparse, source.placement, **style)
 
     def _show_observed(self, source: PointInput, result: Result) -> None:
-        """The input's values of what is shown, once the source's own colours may be of another."""
+        """A layer of the shown column's input values, unless the source is coloured by them."""
         name = source.names[self.column]
-        is_first = self.column == source.likely_column and name in source.features
+        is_first = self.column == source.likely_column and name in source.table.columns
         is_in_source = is_first and "face_colormap" in source.style
         if source.origin == "colours":
             self.layers.remove(OBSERVED)
@@ -143,7 +144,7 @@ def as_layer_data(source: GridInput, restored: Array) -> Array:
     return restored
 
 
-def signed_looks(source: GridInput, reach: float) -> dict[str, Any]:
+def signed_style(source: GridInput, reach: float) -> dict[str, Any]:
     """Display options for differences, with zero in the middle."""
     return {"rgb": source.is_rgb, "colormap": "gray", "contrast_limits": (-reach, reach)}
 
@@ -171,15 +172,15 @@ def _fill_points(layer: Points, source: PointInput, result: Result, column: int)
     if source.origin == "colours":
         layer.face_color = pictures.as_rgba(restored)
         if result.is_settled:
-            layer.features = source.features.assign(filled=filled.any(axis=1))
+            layer.features = source.table.columns.assign(filled=filled.any(axis=1))
         return
     name = source.names[column]
     is_few = len(source.names) <= _MOST_MARKED_COLUMNS
     marked = range(len(source.names)) if is_few and result.is_settled else [column]
     features = {name: restored[:, column]}
-    # napari goes through every column at each change, so the full table waits for the end.
+    # napari goes through every column at each change, so the full table is set only at the end.
     if result.is_settled:
-        features = dict(source.features.items()) | features
+        features = dict(source.table.columns.items()) | features
         if is_few or source.origin == "features":
             features |= dict(zip(source.names, restored.T, strict=True))
     features |= {f"{source.names[index]} filled": filled[:, index] for index in marked}

@@ -14,7 +14,7 @@ from napari_neurtv.widgets.controls import Form, button, note
 
 
 class _TickedNames(QStringListModel):
-    """The names that match the search. Ticks are kept by name, so they outlast it."""
+    """The names that match the search. Ticks are kept by name, so a new search keeps them."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -51,7 +51,7 @@ class Plot:
             curve.setData([], [])
 
     def _tick_labels(self, values: list[float], *_: float) -> list[str]:
-        # pyqtgraph's own logarithmic axis piles up its labels in a plot this low.
+        # pyqtgraph's own logarithmic axis overlaps its labels in a plot this low.
         shown = [float(f"{10**value:.2g}") for value in values] if self._is_log else values
         return [f"{value:.5g}" for value in shown]
 

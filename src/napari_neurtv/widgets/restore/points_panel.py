@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 from magicgui.widgets import ComboBox, LineEdit
 from napari.layers import Points
 from psygnal import Signal
 
+from napari_neurtv.problems.tables import column_names, default_columns
 from napari_neurtv.tasks import Task
-from napari_neurtv.widgets import point_values
 from napari_neurtv.widgets.controls import Form, typed_number
 from napari_neurtv.widgets.inputs import PointInput
+from napari_neurtv.widgets.point_values import layer_table, likely_origin, likely_task, read_points
 from napari_neurtv.widgets.restore.picker import Picker
 
 NAN, GIVEN_VALUE, SELECTED = "NaN", "A given value", "The selected points"
@@ -24,10 +26,11 @@ class PointsPanel(Form):
         super().__init__()
         self._layer: Points | None = None
         self._task: Task = "restore_points"
+        self._default_ticks: list[str] = []
         self.origin = ComboBox(choices=self._origins)
         self.picker = Picker()
         self.unknown = ComboBox(choices=[NAN, GIVEN_VALUE, SELECTED])
-        self.unknown_value = LineEdit(value="0", tooltip="Values equal to this are filled in.")
+        self.unknown_value = LineEdit(value="0", tooltip="The value to fill in. White is 255.")
         self.add("Values", self.origin, tooltip="Where the values to restore are kept.")
         self.add("", self.picker)
         self.add(
@@ -38,8 +41,9 @@ class PointsPanel(Form):
         )
         self.unknown_value.native.setFixedWidth(60)
         self.origin.changed.connect(self._offer_columns)
-        for control in (self.picker, self.unknown, self.unknown_value):
-            control.changed.connect(self._on_edited)
+        self.picker.changed.connect(self._on_edited)
+        for control in (self.unknown, self.unknown_value):
+            control.changed.connect(self._on_marker)
 
     def set_layer(self, layer: Points | None) -> None:
         if self._layer is not None:
@@ -50,13 +54,13 @@ class PointsPanel(Form):
         layer.events.features.connect(self._on_features)
         with self.origin.changed.blocked():
             self.origin.reset_choices()
-            self.origin.value = point_values.likely_origin(layer)
+            self.origin.value = likely_origin(layer)
         nodata = layer.metadata.get("nodata")
         self.unknown.value = NAN if nodata is None else GIVEN_VALUE
         self.unknown_value.value = "0" if nodata is None else repr(float(nodata))
 
     def likely_task(self) -> Task:
-        return "restore_expression" if self.origin.value == "expression" else "restore_points"
+        return likely_task(self.origin.value)
 
     def set_task(self, task: Task) -> None:
         self._task = task
@@ -64,9 +68,7 @@ class PointsPanel(Form):
 
     def read(self) -> PointInput:
         assert self._layer is not None
-        source = point_values.read_points(
-            self._layer, self._task, self.origin.value, self.picker.picked
-        )
+        source = read_points(self._layer, self._task, self.origin.value, self.picker.picked)
         if self.unknown.value == GIVEN_VALUE:
             return replace(source, missing_value=typed_number(self.unknown_value, "unknown value"))
         if self.unknown.value == SELECTED:
@@ -76,20 +78,29 @@ class PointsPanel(Form):
         return source
 
     def _origins(self, _: object) -> list[tuple[str, str]]:
-        has_genes = self._layer is not None and point_values.has_gene_matrix(self._layer)
+        has_genes = self._layer is not None and likely_origin(self._layer) == "expression"
         genes = [("Gene matrix", "expression")] if has_genes else []
         return [*genes, ("Features", "features"), ("Face colours", "colours")]
 
     def _offer_columns(self) -> None:
         if self._layer is not None:
-            origin = self.origin.value
-            ticked = point_values.likely_columns(self._layer, origin, self._task)
-            self.picker.offer(point_values.column_names(self._layer, origin), ticked)
+            table, origin, marker = layer_table(self._layer), self.origin.value, None
+            if self.unknown.value == GIVEN_VALUE:
+                with suppress(ValueError):  # Run reports text that is not a number
+                    marker = typed_number(self.unknown_value, "unknown value")
+            self._default_ticks = default_columns(table, origin, self._task, marker)
+            self.picker.offer(column_names(table, origin), self._default_ticks)
+
+    def _on_marker(self) -> None:
+        """The marker decides which features have gaps. Ticks that the user changed are kept."""
+        if self.origin.value == "features" and self.picker.picked == self._default_ticks:
+            self._offer_columns()
+        self._on_edited()
 
     def _on_features(self) -> None:
         if self.origin.value == "features":
             with self.changed.blocked():  # new columns leave a running fit valid
-                names = point_values.column_names(self._layer, "features")
+                names = column_names(layer_table(self._layer), "features")
                 self.picker.offer(names, self.picker.picked)
 
     def _on_edited(self) -> None:

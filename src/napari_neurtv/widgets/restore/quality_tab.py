@@ -1,4 +1,4 @@
-"""The loss as it falls, scores against a reference, and the residual."""
+"""The loss at each step, scores against a reference, and the residual."""
 
 from __future__ import annotations
 
@@ -18,15 +18,15 @@ from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.controls import Form, LayerChoice, note
 from napari_neurtv.widgets.inputs import GridInput, full_resolution
 from napari_neurtv.widgets.panel import Dock
-from napari_neurtv.widgets.restore.outputs import signed_looks
+from napari_neurtv.widgets.restore.outputs import signed_style
 from napari_neurtv.widgets.restore.plots import Plot
 from napari_neurtv.widgets.restore.workbench import Workbench
 from napari_neurtv.widgets.results import Result, is_restorable
 
 LOSS, PSNR, SSIM = "Loss terms", "PSNR", "SSIM"
 _RESIDUAL = "residual"
-_REST_PER_SCORING_TIME = 6
-_PLOT_GAP = 0.5  # seconds; painting the axes holds the interpreter, and so the solver
+_PAUSE_PER_SCORING_TIME = 6
+_PLOT_GAP = 0.5  # seconds; painting holds the GIL, which stalls the solver
 _MOST_PLOTTED_STEPS = 1000
 
 
@@ -60,7 +60,7 @@ class QualityTab(Form):
         bench.result_changed.connect(self._on_result)
 
     def set_layer(self, layer: Layer | None) -> None:
-        """The samples come with their truth."""
+        """Choose a sample's ground truth as the reference, if there is one."""
         layers, name = self._bench.viewer.layers, f"{getattr(layer, 'name', '')} (truth)"
         self.reference.value = next((each for each in layers if each.name == name), "None")
         self.reveal(self.reference, isinstance(layer, Image))
@@ -112,13 +112,13 @@ class QualityTab(Form):
         if truth.shape != source.data.shape:
             self.score.setText(f"The reference has shape {truth.shape}, not {source.data.shape}.")
         elif result.is_settled or time.perf_counter() >= self._next_scoring:
-            # SSIM costs several steps, so scoring rests in between to leave the solver the CPU.
+            # SSIM costs several steps, so scores are spaced out to leave CPU time for the solver.
             self._next_scoring = math.inf
             self._scoring.submit(partial(_timed_score, result, source, truth), self._on_scored)
 
     def _on_scored(self, outcome: tuple[int, metrics.Score, float]) -> None:
         step, score, duration = outcome
-        self._next_scoring = time.perf_counter() + _REST_PER_SCORING_TIME * duration
+        self._next_scoring = time.perf_counter() + _PAUSE_PER_SCORING_TIME * duration
         self._scores = [entry for entry in self._scores if entry[0] < step] + [(step, score)]
         self.score.setText(f"PSNR {score.psnr:.2f} dB, SSIM {score.ssim:.3f}")
         if self.curve.value != LOSS:
@@ -145,7 +145,7 @@ class QualityTab(Form):
             return
         show = partial(outputs.layers.show, _RESIDUAL, name=f"{outputs.title} {_RESIDUAL}")
         if isinstance(source, GridInput):
-            layer = show(Image, difference, source.placement, **signed_looks(source, limits[1]))
+            layer = show(Image, difference, source.placement, **signed_style(source, limits[1]))
             if layer is not None:
                 layer.contrast_limits = limits
         else:

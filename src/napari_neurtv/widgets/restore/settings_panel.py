@@ -16,6 +16,7 @@ from napari_neurtv.widgets.controls import Form, button, typed_number
 from napari_neurtv.widgets.restore.strength import Strength
 
 _MAIN = ("regularizer", "theta", "oversampling", "denoise_known", "zeros")
+_DECIDE_DEFAULTS = ("regularizer", "backbone", "preset")
 _DEFAULTS = asdict(Settings())
 _DEVICES = ("auto", "cpu", "cuda", "mps")
 _AUTO = "Auto"
@@ -69,7 +70,7 @@ class SettingsPanel:
 
     def settings(self) -> Settings:
         """What the visible controls say. Raises ValueError for a bad entry."""
-        names = [name for name in SPECS if applies(name, self._task, self._structure())]
+        names = [name for name in SPECS if applies(name, self._task, self._choices())]
         return Settings(**{name: self._read(name) for name in names})
 
     def load(self, settings: Settings) -> None:
@@ -152,22 +153,23 @@ class SettingsPanel:
             return _DEFAULTS[name] if is_empty else typed_number(control, spec.label, spec.kind)
         return None if control.value == _AUTO else control.value
 
-    def _structure(self) -> Settings:
-        """The choices on which the other controls, and their defaults, depend."""
-        return Settings(**{n: self._read(n) for n in ("regularizer", "backbone", "preset")})
+    def _choices(self) -> Settings:
+        """What every drop-down list says. These decide which settings apply."""
+        return Settings(**{name: self._read(name) for name in self.controls if self._offered[name]})
 
     def _on_edited(self) -> None:
         self._refresh()
         self.changed.emit()
 
     def _refresh(self) -> None:
-        structure = defaults = self._structure()
+        choices = self._choices()
+        defaults = Settings(**{name: getattr(choices, name) for name in _DECIDE_DEFAULTS})
         with suppress(ValueError):  # Run explains a pair that cannot work
-            defaults = with_defaults(structure, self._task)
+            defaults = with_defaults(defaults, self._task)
         for part in (self.strength.number, self.strength.slider):
-            self.main.reveal(part, applies("lam", self._task, structure))
+            self.main.reveal(part, applies("lam", self._task, choices))
         for name, control in self.controls.items():
-            self._form_of(name).reveal(control, applies(name, self._task, structure))
+            self._form_of(name).reveal(control, applies(name, self._task, choices))
             self._label_auto(name, defaults)
 
     def _label_auto(self, name: str, defaults: Settings) -> None:

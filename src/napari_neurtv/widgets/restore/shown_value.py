@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from qtpy.QtCore import QStringListModel, Qt
+from qtpy.QtCore import QSignalBlocker, QStringListModel, Qt
 from qtpy.QtWidgets import QComboBox, QCompleter, QListView
 
 from napari_neurtv.widgets.controls import Form
@@ -43,7 +43,6 @@ class ShownValue(Form):
         self.setHidden(len(names) < 2)
         if source is not self._source:
             self._source = source
-            self.choice.blockSignals(True)
-            self._names.setStringList(names)
-            self.choice.setCurrentIndex(self._bench.column)
-            self.choice.blockSignals(False)
+            with QSignalBlocker(self.choice):
+                self._names.setStringList(names)
+                self.choice.setCurrentIndex(self._bench.column)

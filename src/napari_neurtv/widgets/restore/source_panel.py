@@ -9,20 +9,12 @@ from napari.components import ViewerModel
 from napari.layers import Image, Points
 from psygnal import Signal
 
-from napari_neurtv.tasks import GRID_TASKS, POINT_TASKS, Task
+from napari_neurtv.tasks import GRID_TASKS, POINT_TASKS, TASKS, Task
 from napari_neurtv.widgets.controls import NO_LAYER, Form, LayerChoice
 from napari_neurtv.widgets.inputs import Input
 from napari_neurtv.widgets.restore.image_panel import ImagePanel
 from napari_neurtv.widgets.restore.points_panel import PointsPanel
 from napari_neurtv.widgets.results import OUTPUTS, is_restorable
-
-_TASK_NAMES = {
-    "denoise": "Denoise",
-    "inpaint": "Inpaint (fill missing pixels)",
-    "denoise_hsi": "Denoise hyperspectral",
-    "restore_points": "Restore point values",
-    "restore_expression": "Restore gene expression",
-}
 
 
 class SourcePanel(Form):
@@ -62,10 +54,10 @@ class SourcePanel(Form):
         layer = self.layer.layer
         tasks = POINT_TASKS if isinstance(layer, Points) else GRID_TASKS
         has_bands = layer is not None and layer.ndim > 2 and not getattr(layer, "rgb", False)
-        return [(_TASK_NAMES[task], task) for task in tasks if has_bands or task != "denoise_hsi"]
+        return [(TASKS[t].label, t) for t in tasks if has_bands or not TASKS[t].has_bands]
 
     def _on_inserted(self, event: Any) -> None:
-        """Turn to what the user has just opened, unless a solve is under way."""
+        """Choose the layer that the user has just opened, unless a solve is under way."""
         layer = event.value
         is_blank = isinstance(layer, Points) and not len(layer.data)
         if self.isEnabled() and is_restorable(layer) and layer not in OUTPUTS and not is_blank:

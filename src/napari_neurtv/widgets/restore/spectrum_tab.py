@@ -11,9 +11,10 @@ from qtpy.QtGui import QShowEvent
 
 from napari_neurtv.analysis import pictures
 from napari_neurtv.arrays import Array
+from napari_neurtv.io.point_columns import COLOUR_NAMES
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.controls import Form
-from napari_neurtv.widgets.inputs import COLOURS, GridInput
+from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.restore.plots import Plot
 from napari_neurtv.widgets.restore.workbench import Workbench
@@ -31,7 +32,7 @@ class SpectrumTab(Form):
         self.composite = CheckBox(
             text="False colour", tooltip="Add a layer with three restored bands as one picture."
         )
-        self.bands = [SpinBox(tooltip=f"The band shown as {colour}.") for colour in COLOURS]
+        self.bands = [SpinBox(tooltip=f"The band shown as {colour}.") for colour in COLOUR_NAMES]
         self.add("", self.plot.widget, tooltip="The spectrum of the pixel under the cursor.")
         self.add("", self.composite)
         self.add("R, G, B bands", *self.bands)
@@ -52,8 +53,9 @@ class SpectrumTab(Form):
         if previous is None or previous.data is not cube.data or previous.roles != cube.roles:
             self._pixel = [size // 2 for size in cube.data.shape]
             num_bands = cube.data.shape[cube.roles.channel]
-            bad = cube.metadata.get("bad_bands", ())
-            chosen = pictures.composite_bands(num_bands, cube.wavelengths, bad)
+            chosen = pictures.composite_bands(
+                num_bands, cube.raster.wavelengths, cube.raster.bad_bands
+            )
             for box, band in zip(self.bands, chosen, strict=True):
                 with box.changed.blocked():
                     box.max, box.value = num_bands - 1, band
@@ -99,8 +101,8 @@ class SpectrumTab(Form):
                 lines["restored"] = result.restoration.restored[_through_bands(cube, local)]
         where = ", ".join(str(place[axis]) for axis in cube.roles.spatial)
         unit = cube.metadata.get("wavelength_units") or "wavelength"
-        label = f"{unit if cube.wavelengths else 'band'} at ({where})"
-        self.plot.draw(cube.wavelengths or np.arange(len(observed)), lines, label)
+        label = f"{unit if cube.raster.wavelengths else 'band'} at ({where})"
+        self.plot.draw(cube.raster.wavelengths or np.arange(len(observed)), lines, label)
 
     def _on_composite(self) -> None:
         self._composing.cancel()

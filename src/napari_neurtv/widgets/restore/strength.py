@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from magicgui.widgets import CheckBox, LineEdit
 from psygnal import Signal
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QSignalBlocker, Qt
 from qtpy.QtWidgets import QSlider
 
 from napari_neurtv.settings import SPECS
@@ -55,9 +55,8 @@ class Strength:
             self._place_handle(lam or 0.1)
 
     def _place_handle(self, lam: float) -> None:
-        self.slider.blockSignals(True)
-        self.slider.setValue(round(_TICKS_PER_DECADE * math.log10(min(max(lam, 1e-9), 1e9))))
-        self.slider.blockSignals(False)
+        with QSignalBlocker(self.slider):
+            self.slider.setValue(round(_TICKS_PER_DECADE * math.log10(min(max(lam, 1e-9), 1e9))))
 
     def _slider_value(self) -> float:
         return float(f"{10 ** (self.slider.value() / _TICKS_PER_DECADE):.3g}")

@@ -59,7 +59,7 @@ class Workbench:
         return isinstance(self._source, GridInput) and self._source.region is not None
 
     def choose(self, layer: Layer | None) -> None:
-        """Turn to another layer, and to the result it already has."""
+        """Switch to another layer, and to the result it already has."""
         if self.runner.state is not State.IDLE and self.layer is not None:
             self.status.say(f"Stopped, because '{self.layer.name}' is gone.")
         else:
@@ -73,7 +73,7 @@ class Workbench:
         self._set_result(None if restored is None else RESULTS.get(restored))
 
     def forget_fit(self) -> None:
-        """Let go of the job, so that no setting steers it any more."""
+        """Discard the job, so that no setting steers it any more."""
         self.runner.discard()
         self._source = None
 
@@ -104,7 +104,7 @@ class Workbench:
         self.runner.start(begin, settings, live=False)
 
     def steer(self, settings: Settings) -> None:
-        """Follow the controls, if there is a fit to carry on from."""
+        """Apply the settings, if there is a fit to carry on from."""
         if self._source is None or self.outputs is None:
             return
         if self.runner.job is None and self.runner.state is State.IDLE:
@@ -203,5 +203,5 @@ class Workbench:
 
 
 def shows_through(layer: Layer) -> bool:
-    """Whether the layer stays in sight under a result that is displayed like it."""
+    """Whether the layer stays visible under a result that is displayed like it."""
     return bool(layer.opacity < 1 or layer.blending in ("additive", "minimum", "multiplicative"))

@@ -46,24 +46,29 @@ def find_missing(
     if value is None and raster.axes[-1] == "S" and data.shape[-1] == 4 and not data[..., 3].all():
         mask = np.broadcast_to(data[..., 3:] == 0, data.shape)
         return Missing(mask, None, "transparent pixels taken as missing", is_transparency=True)
-    return _holding(data, raster.axes, value)
-
-
-def _holding(data: Array, axes: str, value: float | None) -> Missing:
-    """Where the data equals `value`, or 0. In colour, a whole pixel must, unless many do not."""
     marker = value or 0.0
-    mask = np.isnan(data) if np.isnan(marker) else data == marker
-    if "S" in axes:
-        colour = mask.take(range(3), axes.index("S"))
-        whole = colour.all(axes.index("S"), keepdims=True)
-        if colour.any(axes.index("S")).mean() - whole.mean() < _SHARE_SAMPLED_BY_CHANNEL:
-            mask = np.broadcast_to(whole, data.shape)
+    mask = marked_pixels(data, raster.axes, marker)
     if not mask.any() and (value is None or np.isfinite(data).all()):
         cause = (
             "nothing in it is NaN, transparent or 0" if value is None else f"no pixel is {value:g}"
         )
         raise ValueError(f"{cause}: say what is missing with --mask or --missing-value")
     return Missing(mask, None, f"{marker:g} taken as missing, {mask.mean():.1%} of the values")
+
+
+def holds(values: Array, marker: float) -> Array:
+    return np.asarray(np.isnan(values) if np.isnan(marker) else values == marker)
+
+
+def marked_pixels(data: Array, axes: str, marker: float) -> Array:
+    """Where the data holds `marker`. In colour, a whole pixel must, unless many do not."""
+    mask = holds(data, marker)
+    if "S" in axes:
+        colour = mask.take(range(3), axes.index("S"))
+        whole = colour.all(axes.index("S"), keepdims=True)
+        if colour.any(axes.index("S")).mean() - whole.mean() < _SHARE_SAMPLED_BY_CHANNEL:
+            return np.broadcast_to(whole, data.shape)
+    return mask
 
 
 def _read_mask(path: Path, raster: io.Raster, channel: int | None) -> Any:
@@ -89,16 +94,21 @@ def _read_mask(path: Path, raster: io.Raster, channel: int | None) -> Any:
 
 
 def _painted(colours: Array) -> Array:
-    """Strokes on a transparent sheet, or else any colour but black."""
+    """The pixels that are not transparent or, if none is transparent, those not black."""
     if colours.shape[-1] == 4 and not colours[..., 3].all():
         return np.asarray(colours[..., 3] > 0)
     return np.asarray(colours[..., :3].any(axis=-1))
 
 
+def full_index(key: Any, ndim: int) -> list[Any]:
+    """An index with an entry for every axis."""
+    parts = list(key) if isinstance(key, tuple) else [] if key is Ellipsis else [key]
+    return parts + [slice(None)] * (ndim - len(parts))
+
+
 def _read_spread(mask: Any, axes: list[int], shape: tuple[int, ...], key: Any) -> Array:
     """Part of a mask that has only `axes`, repeated along the others."""
-    parts = list(key) if isinstance(key, tuple) else [] if key is Ellipsis else [key]
-    parts += [slice(None)] * (len(shape) - len(parts))
+    parts = full_index(key, len(shape))
     kept = [axis for axis, part in enumerate(parts) if isinstance(part, slice)]
     values = np.asarray(mask[tuple(parts[axis] for axis in axes)]) != 0
     values = np.expand_dims(values, [i for i, axis in enumerate(kept) if axis not in axes])
