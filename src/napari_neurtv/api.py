@@ -1,9 +1,10 @@
-"""The public functions. Each task describes its problem and drains a job."""
+"""The public functions. Each task describes its problem and runs a job to its end."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from napari_neurtv import jobs
 from napari_neurtv.problems.problem import GridProblem, PointProblem, Problem
 from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.saved_fits import read_fit
-from napari_neurtv.settings import settings_from
+from napari_neurtv.settings import Settings, settings_from
+from napari_neurtv.tasks import Task
 
 
 def denoise(
@@ -24,12 +26,17 @@ def denoise(
     spacing: Sequence[float] | None = None,
     has_alpha: bool | None = None,
     resume: FittedField | None = None,
-    **settings: Any,
+    settings: Settings | None = None,
+    **overrides: Any,
 ) -> Restoration:
     """Remove noise and hot pixels from an image, volume or stack.
 
     Fits a network f that minimises Σ (f − image)² + λ Ψ(f), where Ψ penalises the derivatives of
     f. A higher `lam` removes more noise and more detail. By default it follows the measured noise.
+
+    The default is a one-layer network fixed at the cosine basis, the NeurTV penalty, and a
+    non-local guide after NL-Ridge from which each later phase restarts. For the paper's own form,
+    a deep network trained from a random start with no guide, pass `preset="paper"`.
 
     Parameters
     ----------
@@ -46,23 +53,18 @@ def denoise(
         are four channels on the last axis and the fourth lacks the noise of the others.
     resume : FittedField, optional
         An earlier fit of the same data to continue from.
-    **settings
-        Any field of `Settings`, such as `lam`, `regularizer` or `device`.
+    settings : Settings, optional
+        How to solve. An earlier result's `settings` repeats that result.
+    **overrides
+        Any field of `Settings`, such as `lam` or `device`. These take precedence over `settings`.
 
     Returns
     -------
     Restoration
         Its `restored` has the shape and units of `image`.
     """
-    problem = GridProblem(
-        "denoise",
-        _array(image),
-        channel_axis=channel_axis,
-        stack_axes=tuple(stack_axes),
-        spacing=spacing,
-        has_alpha=has_alpha,
-    )
-    return _solve(problem, settings, resume)
+    problem = _grid("denoise", image, channel_axis, stack_axes, spacing, has_alpha=has_alpha)
+    return _solve(problem, settings, overrides, resume)
 
 
 def inpaint(
@@ -74,7 +76,8 @@ def inpaint(
     spacing: Sequence[float] | None = None,
     has_alpha: bool | None = None,
     resume: FittedField | None = None,
-    **settings: Any,
+    settings: Settings | None = None,
+    **overrides: Any,
 ) -> Restoration:
     """Fill in the missing values of an image, cube, volume or stack.
 
@@ -87,23 +90,17 @@ def inpaint(
         Real numbers in any range. NaN and inf count as missing.
     missing : array_like of bool, optional
         True where a value is missing, in the shape of `image` with or without its channel axis.
-    channel_axis, stack_axes, spacing, has_alpha, resume, **settings
+    channel_axis, stack_axes, spacing, has_alpha, resume, settings, **overrides
         As in `denoise`.
 
     Returns
     -------
     Restoration
     """
-    problem = GridProblem(
-        "inpaint",
-        _array(image),
-        missing=None if missing is None else _array(missing),
-        channel_axis=channel_axis,
-        stack_axes=tuple(stack_axes),
-        spacing=spacing,
-        has_alpha=has_alpha,
-    )
-    return _solve(problem, settings, resume)
+    problem = _grid("inpaint", image, channel_axis, stack_axes, spacing, has_alpha=has_alpha)
+    if missing is not None:
+        problem = replace(problem, missing=_array(missing))
+    return _solve(problem, settings, overrides, resume)
 
 
 def denoise_hsi(
@@ -114,7 +111,8 @@ def denoise_hsi(
     stack_axes: Sequence[int] = (),
     spacing: Sequence[float] | None = None,
     resume: FittedField | None = None,
-    **settings: Any,
+    settings: Settings | None = None,
+    **overrides: Any,
 ) -> Restoration:
     """Remove Gaussian noise, impulses, stripes and dead lines from a hyperspectral cube.
 
@@ -129,7 +127,7 @@ def denoise_hsi(
         The axis of bands.
     wavelengths : sequence of float, optional
         The centre of each band, in any unit, when they are unevenly spaced.
-    stack_axes, spacing, resume, **settings
+    stack_axes, spacing, resume, settings, **overrides
         As in `denoise`.
 
     Returns
@@ -137,15 +135,8 @@ def denoise_hsi(
     Restoration
         Its `sparse` holds S.
     """
-    problem = GridProblem(
-        "denoise_hsi",
-        _array(cube),
-        channel_axis=channel_axis,
-        stack_axes=tuple(stack_axes),
-        spacing=spacing,
-        wavelengths=wavelengths,
-    )
-    return _solve(problem, settings, resume)
+    problem = _grid("denoise_hsi", cube, channel_axis, stack_axes, spacing, wavelengths=wavelengths)
+    return _solve(problem, settings, overrides, resume)
 
 
 def restore_points(
@@ -153,7 +144,8 @@ def restore_points(
     values: ArrayLike,
     *,
     resume: FittedField | None = None,
-    **settings: Any,
+    settings: Settings | None = None,
+    **overrides: Any,
 ) -> Restoration:
     """Fill in or denoise values on scattered points.
 
@@ -166,15 +158,15 @@ def restore_points(
         Positions, in the same unit on every axis.
     values : array_like of shape (n,) or (n, c)
         NaN marks the unknown ones.
-    resume, **settings
+    resume, settings, **overrides
         As in `denoise`.
 
     Returns
     -------
     Restoration
-        Its `held_out_score` says how far to trust the fill.
+        Its `held_out_score` is R² on known values that a trial fit did not see.
     """
-    return _solve(PointProblem("restore_points", coordinates, values), settings, resume)
+    return _solve(PointProblem("restore_points", coordinates, values), settings, overrides, resume)
 
 
 def restore_expression(
@@ -182,7 +174,8 @@ def restore_expression(
     expression: Any,
     *,
     resume: FittedField | None = None,
-    **settings: Any,
+    settings: Settings | None = None,
+    **overrides: Any,
 ) -> Restoration:
     """Restore spatial gene expression, fitting all genes jointly.
 
@@ -194,14 +187,16 @@ def restore_expression(
     coordinates : array_like of shape (spots, 2) or (spots, 3)
     expression : array_like or sparse matrix of shape (spots, genes)
         Raw counts or normalised values; the result is of the same kind. NaN is unknown.
-    resume, **settings
+    resume, settings, **overrides
         As in `denoise`.
 
     Returns
     -------
     Restoration
     """
-    return _solve(PointProblem("restore_expression", coordinates, expression), settings, resume)
+    return _solve(
+        PointProblem("restore_expression", coordinates, expression), settings, overrides, resume
+    )
 
 
 def load_fit(path: str | os.PathLike[str]) -> FittedField:
@@ -217,5 +212,15 @@ def _array(data: ArrayLike) -> Any:
     return data if np.ma.isMaskedArray(data) else np.asarray(data)
 
 
-def _solve(problem: Problem, settings: dict[str, Any], resume: FittedField | None) -> Restoration:
-    return jobs.finish(jobs.start(problem, settings_from(settings), resume=resume))
+def _grid(
+    task: Task, data: ArrayLike, axis: int | None, stack: Sequence[int], spacing: Any, **rest: Any
+) -> GridProblem:
+    return GridProblem(
+        task, _array(data), channel_axis=axis, stack_axes=tuple(stack), spacing=spacing, **rest
+    )
+
+
+def _solve(
+    problem: Problem, base: Settings | None, overrides: dict[str, Any], resume: FittedField | None
+) -> Restoration:
+    return jobs.finish(jobs.start(problem, settings_from(overrides, base), resume=resume))

@@ -57,7 +57,7 @@ def _refuse_unworkable(settings: Settings, task: Task) -> None:
         )
     needs_curvature = settings.regularizer in ("second-order", "spatial-spectral") or (
         settings.regularizer == "space-variant"
-        and (bool(settings.kappa) or settings.alpha_rule == "second-order")
+        and (settings.kappa not in (None, 0) or settings.alpha_rule == "second-order")
     )
     if settings.backbone == "fourier" and needs_curvature:
         raise ValueError(
@@ -67,13 +67,18 @@ def _refuse_unworkable(settings: Settings, task: Task) -> None:
         )
 
 
+def only_fills(task: Task, settings: Settings) -> bool:
+    """Whether a grid's known values are to come back unchanged."""
+    return TASKS[task].fills_gaps and not settings.denoise_known
+
+
 def applies(name: str, task: Task, settings: Settings) -> bool:
     """Whether the setting `name` has any effect on this task, given the other settings."""
     spec = TASKS[task]
     regularizer = settings.regularizer or spec.regularizers[0]
     adaptive = regularizer in ("space-variant", "spatial-spectral")
     tensor = settings.backbone == "tensor"
-    denoises = not spec.fills_gaps or bool(settings.denoise_known)
+    denoises = not only_fills(task, settings)
     smooth_network = settings.backbone != "fourier"
     return {
         "lam": regularizer != "none",

@@ -35,7 +35,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 def leaving_a_core() -> Iterator[None]:
     """On a background thread, leave one core to the viewer.
 
-    Torch's threads wait for each other by spinning, so losing a core costs more than giving it up.
+    Torch's threads wait for each other by spinning, so a shared core slows them all down.
     """
     threads = torch.get_num_threads()
     if threading.current_thread() is threading.main_thread() or threads == 1:

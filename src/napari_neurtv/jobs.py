@@ -1,4 +1,4 @@
-"""A solve that its caller drives: the functions drain it, the dock streams and steers it."""
+"""A solve that its caller drives: to its end in the functions, or step by step in the dock."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def rebuild_field(saved: SavedFit) -> FittedField:
     from napari_neurtv.grid.fitted import GridFit
     from napari_neurtv.points.fitted import PointFit
 
-    return (GridFit if TASKS[saved.task].on_grid else PointFit)._from_record(*saved)
+    return (GridFit if TASKS[saved.task].on_grid else PointFit)._from_record(saved)
 
 
 def finish(job: Job) -> Restoration:

@@ -1,11 +1,11 @@
-"""What a solve returns, at its end or at any moment on the way."""
+"""What a solve returns, at its end or while it runs."""
 
 from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -44,12 +44,6 @@ class FittedField(ABC):
     @abstractmethod
     def _to_record(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """All that a saved fit holds besides task and settings: JSON values and numeric arrays."""
-
-    @classmethod
-    @abstractmethod
-    def _from_record(
-        cls, task: Task, settings: Settings, header: dict[str, Any], arrays: dict[str, Array]
-    ) -> Self: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

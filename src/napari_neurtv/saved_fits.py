@@ -82,7 +82,7 @@ def _read_arrays(archive: zipfile.ZipFile, file_size: int) -> dict[str, Array]:
         with archive.open(name) as member:
             np.lib.format.read_magic(member)
             shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-            # Fits are not compressed, so no honest array is larger than the file.
+            # Fits are not compressed, so no valid array is larger than the file.
             if math.prod(shape) * dtype.itemsize > file_size:
                 raise ValueError(f"{name} claims more data than the file holds")
             member.seek(0)

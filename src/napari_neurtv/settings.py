@@ -1,4 +1,4 @@
-"""The one settings type that Python, the dock and the command line share."""
+"""The settings as a user requests them, and as the engines read them once resolved."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import json
 import math
 import numbers
 import re
+import sys
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -148,6 +149,45 @@ class Settings:
             )
 
 
+@dataclass(frozen=True, kw_only=True)
+class Resolved:
+    """`Settings` with the automatic values filled in, field for field.
+
+    A default here is the value where a task has no use for the setting, or a saved fit lacks it.
+    """
+
+    lam: float
+    oversampling: int
+    regularizer: str
+    kappa: float
+    theta: float
+    directions: bool
+    alpha_rule: str
+    non_local: bool = False
+    spatial_weight: float = 0.0
+    gamma: float | None = None
+    rank: int | None = None
+    denoise_known: bool = False
+    zeros: str
+    expression_kind: str | None = None
+    preset: str
+    backbone: str
+    width: int = sys.maxsize  # cosine factors are limited only by the tile
+    depth: int
+    train_factors: bool
+    random_start: bool
+    dense_grid: bool
+    max_num_iter: int
+    tile_size: int = sys.maxsize
+    device: str
+    seed: int
+
+
+def resolve(settings: Settings) -> Resolved:
+    """Raises TypeError if a setting that every solve needs is still automatic."""
+    return Resolved(**{name: value for name, value in vars(settings).items() if value is not None})
+
+
 SPECS: dict[str, Spec] = {item.name: item.metadata["spec"] for item in fields(Settings)}
 
 
@@ -171,14 +211,19 @@ def _checked(name: str, value: Any) -> Any:
     return spec.kind(value)
 
 
-def settings_from(values: Mapping[str, Any]) -> Settings:
-    """Settings from keyword values; a misspelt name is an error that offers the nearest one."""
+def settings_from(values: Mapping[str, Any], base: Settings | None = None) -> Settings:
+    """`base` with `values` put in. A misspelt name is an error that offers the nearest one."""
+    if not isinstance(base, Settings | None):
+        raise TypeError(
+            f"settings must be a Settings, not {type(base).__name__}: "
+            "pass Settings(...) or a result's .settings, or give each setting as a keyword"
+        )
     for name in values:
         if name not in SPECS:
             nearest = difflib.get_close_matches(name, SPECS, n=1)
             hint = f"did you mean {nearest[0]!r}?" if nearest else f"use {', '.join(SPECS)}"
             raise TypeError(f"unknown setting {name!r}: {hint}")
-    return Settings(**values)
+    return replace(base or Settings(), **values)
 
 
 def chosen_values(settings: Settings) -> dict[str, Any]:

@@ -20,7 +20,7 @@ class TaskSpec:
     summary: str  # in the command line's help
     on_grid: bool  # otherwise on scattered points
     fills_gaps: bool = False  # the user marks the gaps, and known values stay unless asked
-    has_bands: bool = False  # the channels sample a spectrum
+    has_bands: bool = False  # the channels are bands at successive wavelengths
     has_genes: bool = False  # the columns are genes, which share a low-rank factor
     regularizers: tuple[str, ...]  # the default first
     defaults: Mapping[str, Any] = field(default_factory=dict)

@@ -7,7 +7,7 @@ import torch
 
 from napari_neurtv.core.differences import Differences
 from napari_neurtv.core.fields.field import Field
-from napari_neurtv.core.fields.networks import random_network
+from napari_neurtv.core.fields.networks import NetworkSize, random_network
 from napari_neurtv.core.fields.tensor import TensorField, factor_weights
 from napari_neurtv.core.grid_terms import pixels
 from napari_neurtv.core.sites import (
@@ -31,7 +31,7 @@ def make_field(kind, ndim):
     grid = domain(ndim)
     if kind in ("siren", "fourier"):
         sizes = {"tiles": 2, "channels": 3, "width": 8, "depth": 3}
-        field = random_network(kind, ndim=ndim, bandwidth=2.0, random=random, **sizes)
+        field = random_network(kind, NetworkSize(ndim=ndim, **sizes), 2.0, random)
         field = field.with_weights({"output": torch.randn(2, 8, 3, generator=random)})
     else:
         weights = {"core": torch.randn(2, 3, *grid.shape, generator=random)}

@@ -3,13 +3,14 @@ import torch
 
 from napari_neurtv.core.fields.factors import FactorField, random_factor_weights
 from napari_neurtv.core.fields.field import Field
+from napari_neurtv.core.fields.networks import NetworkSize
 from napari_neurtv.core.fields.waves import WaveField, matern_waves
 from napari_neurtv.core.point_terms import (
     Decayed,
     PointData,
-    SiteSmoother,
     ball_sites,
     gaussian_means,
+    site_smoother,
 )
 from napari_neurtv.core.sites import Points, axis_pairs, gradient_orders, hessian_orders
 from napari_neurtv.core.spline import Spline, penalty_inverse
@@ -26,10 +27,8 @@ def draw():
 
 def make_field(kind, ndim, draw):
     if kind == "factors":
-        weights = random_factor_weights(
-            tiles=TILES, ndim=ndim, channels=CHANNELS, width=6, depth=2, bandwidth=2.0,
-            random=torch.Generator().manual_seed(0),
-        )  # fmt: skip
+        size = NetworkSize(TILES, ndim, CHANNELS, width=6, depth=2)
+        weights = random_factor_weights(size, 2.0, torch.Generator().manual_seed(0))
         weights = {name: value.double() for name, value in weights.items()}
         return FactorField(weights | {"core": draw(TILES, CHANNELS, 6)}, train_factors=True)
     weights = {"core": draw(TILES, CHANNELS, 2 * WAVES), "offset": draw(TILES, CHANNELS, 1)}
@@ -147,4 +146,4 @@ def test_local_means_are_gaussian(draw):
     kernel = torch.exp(-(torch.cdist(sites, sites) ** 2) / (2 * 0.8**2))
     kernel /= kernel.sum(1, keepdim=True)
     torch.testing.assert_close(gaussian_means(sites, sites, 0.8), kernel)
-    torch.testing.assert_close(SiteSmoother(sites)(values, 0.8), values @ kernel)
+    torch.testing.assert_close(site_smoother(sites)(values, 0.8), values @ kernel)

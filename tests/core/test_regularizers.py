@@ -1,10 +1,12 @@
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from napari_neurtv.core import regularizers as reg
 from napari_neurtv.core.adaptive_weights import Rule, angle_maps, doubled_direction, local_weights
+from napari_neurtv.core.penalty import NeurTV
 from napari_neurtv.core.sites import gradient_orders, hessian_orders
 
 SITES = 6
@@ -29,6 +31,14 @@ def per_site(regularizer, derivatives):
 
 def unsmoothed(values, radius):
     return values
+
+
+def space_variant(derivatives, lam, kappa, unit, smoothing):
+    neurtv = NeurTV(
+        kind="space-variant", kappa=kappa, theta=0.0, ndim=len(next(iter(derivatives))), sites=None,
+        rule=RULE, smooth=unsmoothed, unit=unit, smoothing=(smoothing, smoothing), across=0.1,
+    )  # fmt: skip
+    return neurtv.regularizer(SimpleNamespace(derivatives=lambda *_: derivatives), 0, lam).terms
 
 
 def random_derivatives(ndim):
@@ -81,10 +91,10 @@ def test_space_variant_weights_of_a_plane(degrees):
     plane = uniform({(1, 0): [slope * math.cos(angle)], (0, 1): [slope * math.sin(angle)]})
     weights = local_weights(plane, RULE, unsmoothed, unit=1.0)
     alpha, across, along = 1 / (1 + slope / 2), 0.1 / 1.1, 2.1 / 1.1
-    (term,) = weights.terms(lam=1.0, kappa=0.0, smoothing=0.0)
+    (term,) = space_variant(plane, lam=1.0, kappa=0.0, unit=1.0, smoothing=0.0)
     assert per_site(term, plane) == pytest.approx(alpha * math.sqrt(across) * slope)
 
-    theta, a, anisotropy = angle_maps(*doubled_direction(weights, RULE), RULE)
+    theta, a, anisotropy = angle_maps(*doubled_direction(weights.structure, RULE), RULE)
     ratio = math.sqrt(across / along)
     assert theta[0, 0, 0].item() == pytest.approx(degrees)
     assert a[0, 0, 0].item() == pytest.approx(2 * ratio / (1 + ratio))
@@ -117,7 +127,7 @@ def test_hand_written_gradients_match_finite_differences(ndim):
     slopes = torch.linspace(-1, 2, 12, dtype=torch.float64).view(4, 3)
     regularizer = reg.Sum(
         [
-            *local_weights(derivatives, RULE, unsmoothed, unit=0.5).terms(0.7, 0.4, 0.1),
+            *space_variant(derivatives, lam=0.7, kappa=0.4, unit=0.5, smoothing=0.2),
             reg.first_order(reg.identity_metric(ndim), 0.3, 0.1),
             reg.SpatialSpectral(gradient_orders(ndim), slopes, 0.2, 0.1),
         ]

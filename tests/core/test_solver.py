@@ -43,16 +43,16 @@ def test_one_offset_per_step_averages_to_the_dense_sum():
         regularizers.first_order(regularizers.identity_metric(2), 1.0, 0.1),
         cosine_field(),
     )
-    cycling = Penalty(lambda *_: norm, lambda step: [grids[step]])
+    cycling = Penalty(lambda *_: norm, grids)
     steps = [cycling.evaluate(field, step) for step in range(9)]
-    value, gradients = Penalty(lambda *_: norm, lambda _: grids).evaluate(field, 0)
+    value, gradients = Penalty(lambda *_: norm, grids, dense=True).evaluate(field, 0)
     torch.testing.assert_close(sum(each for each, _ in steps) / 9, value)
     torch.testing.assert_close(sum(each["core"] for _, each in steps) / 9, gradients["core"])
 
 
 def test_guide_term_is_the_squared_gradient_of_the_gap():
     field, guide = cosine_field(), normal(1, 2, *GRID.shape, seed=4)
-    term = Guided(Penalty(lambda *_: None, lambda _: []), guide, field.squared_frequencies())
+    term = Guided(Penalty(lambda *_: None, []), guide, field.squared_frequencies())
     gap = field.with_weights({"core": field.weights["core"] - guide})
     expected = sum(
         part.square().sum() for part in gap.derivatives(GRID, gradient_orders(2)).values()
@@ -64,7 +64,7 @@ def test_guide_term_is_the_squared_gradient_of_the_gap():
 def test_solver_reaches_the_closed_form_minimum_of_a_quadratic(kind):
     field, image = cosine_field(), normal(1, 2, *GRID.shape, seed=5)
     stiffness = 0.3 * field.squared_frequencies()
-    penalty = Guided(Penalty(lambda *_: None, lambda _: []), torch.zeros_like(image), stiffness)
+    penalty = Guided(Penalty(lambda *_: None, []), torch.zeros_like(image), stiffness)
     data = Fidelity(Observed(image, torch.eye(2, dtype=torch.float64)), GRID, 1)
     optimizer = Momentum(lambda g: 0.05 * g, 0.7) if kind == "momentum" else Adam({"core": 0.1})
     before = field.to("cpu")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_neurtv import denoise_hsi
-from napari_neurtv.grid.hyperspectral.band_factor import band_gaps, spectra_at, spectral_slopes
+from napari_neurtv.grid.hyperspectral.band_factor import band_gaps, band_slopes, between_bands
 from napari_neurtv.settings import chosen_values
 
 
@@ -92,9 +92,9 @@ def test_the_spectral_factor_is_continuous_and_honours_wavelengths(noisy):
     bands = np.arange(40.0)
     wave = np.cos((bands[:, None] + 0.5) * np.pi / 20)
     expected = -np.pi / 20 * np.sin(7.75 * np.pi / 20)
-    assert spectra_at(wave, np.array([7.25]), order=1)[0, 0] == pytest.approx(expected)
+    assert between_bands(wave, np.array([7.25]), order=1)[0, 0] == pytest.approx(expected)
     uneven = bands + 9 * (bands > 10)
-    even, gapped = (spectral_slopes(wave, np.ones(40), band_gaps(w, 40), 1) for w in (None, uneven))
+    even, gapped = (band_slopes(wave, np.ones(40), band_gaps(w, 40), 1) for w in (None, uneven))
     assert (gapped[10] / gapped[5]) == pytest.approx(even[10] / even[5] / 10, rel=1e-4)
     plain, told = (denoise_hsi(noisy, wavelengths=w, spatial_weight=0) for w in (None, uneven))
     assert np.abs(plain.restored - told.restored).max() > 1e-4

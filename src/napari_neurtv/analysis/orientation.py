@@ -45,7 +45,7 @@ def rose(theta: Array, anisotropy: Array, *, threshold: float = 0, bins: int = 3
         return Rose(centres, np.zeros(bins), math.nan, math.nan, 0)
     weights /= weights.sum()
     shares = np.bincount(np.rint(angles * bins / 180).astype(int) % bins, weights, bins)
-    # Lines have no head: doubling the angles makes 1° and 179° neighbours.
+    # Orientations repeat every 180°: doubling the angles makes 1° and 179° neighbours.
     resultant = (weights * np.exp(2j * np.radians(angles))).sum()
     spread = math.sqrt(2 * abs(math.log(max(abs(resultant), 1e-12))))
     mean = round(math.degrees(np.angle(resultant)) / 2, 9) % 180

@@ -16,7 +16,7 @@ _LONGEST_SIDE = {2: 768, 3: 160}
 
 
 def _some_of(count: int) -> Array:
-    """A bounded number of indices, at random: a stride could fall in step with the columns."""
+    """A bounded number of indices, at random: a stride could hit the same column in every row."""
     if count <= _SAMPLE_SIZE:
         return np.arange(count)
     return np.random.default_rng(0).integers(count, size=_SAMPLE_SIZE)
@@ -75,9 +75,8 @@ def _neighbours(coordinates: Array, rank: int) -> tuple[Any, float]:
 
     positions = np.unique(coordinates, axis=0)
     tree = KDTree(positions)
-    distances = tree.query(positions[_some_of(len(positions))], k=[min(rank + 1, len(positions))])[
-        0
-    ]
+    probes = positions[_some_of(len(positions))]
+    distances, _ = tree.query(probes, k=[min(rank + 1, len(positions))])
     return tree, float(np.median(distances)) or 1.0
 
 

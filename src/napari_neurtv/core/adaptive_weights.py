@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from napari_neurtv.core.regularizers import (
     Matrix,
-    WeightedNorm,
-    curvature,
-    first_order,
     identity_metric,
 )
 from napari_neurtv.core.sites import (
@@ -37,13 +34,18 @@ class Rule:
     curvature_power: float
     alpha_radius: float
     direction_radius: float
-    direction_floor: float  # squared slope under which directions are not trusted
+    direction_floor: float  # squared slope under which the metric tends to the identity
     isotropy: float  # share of the structure tensor's trace added to each eigenvalue
-    channel_power: float  # w_c = (all channels' energy / this channel's) ** channel_power
-    channel_radius: float
-    channel_floor: float
+    channel_power: float = 0.0  # w_c = (all channels' energy / this channel's) ** channel_power
+    channel_radius: float = 1.0
+    channel_floor: float = 1.0
     directions: bool = True
     alpha_from_curvature: bool = False
+
+    def with_options(self, directions: bool, alpha_rule: str) -> Rule:
+        """This rule under the two settings of the same names."""
+        from_curvature = alpha_rule == "second-order"
+        return replace(self, directions=directions, alpha_from_curvature=from_curvature)
 
     def orders(self, ndim: int) -> list[Order]:
         return gradient_orders(ndim) + (hessian_orders(ndim) if self.alpha_from_curvature else [])
@@ -59,16 +61,6 @@ class LocalWeights:
     structure: list[list[Tensor]]
     channels: Tensor | None
 
-    def terms(
-        self, lam: float, kappa: float, smoothing: float, curvature_smoothing: float | None = None
-    ) -> list[WeightedNorm]:
-        """λ · (α √(gᵀMg) + κ α₂ √tr(HMHM)): space-variant NeurTV."""
-        terms = [first_order(self.metric, lam * self.alpha, smoothing, self.channels)]
-        if kappa:
-            scale, rounding = lam * kappa * self.curvature_alpha, curvature_smoothing or smoothing
-            terms.append(curvature(self.metric, scale, rounding, self.channels))
-        return terms
-
 
 def local_weights(
     derivatives: Derivatives, rule: Rule, smooth: Smooth, unit: float, noise: Tensor | None = None
@@ -76,7 +68,7 @@ def local_weights(
     """Weights from the field's own derivatives, which must include `rule.orders`.
 
     `noise` is the noise level relative to `unit`, where it differs by site or channel. Slopes are
-    judged against it and the penalty grows with it.
+    divided by it and the penalty grows with it.
     """
     ndim = len(next(iter(derivatives)))
     inverse = 1 / unit if noise is None else 1 / (unit * noise)
@@ -100,8 +92,8 @@ def local_weights(
     if energy.shape[1] > 1 and rule.channel_power:
         local = smooth(energy, rule.channel_radius)
         ratio = (local.sum(1, keepdim=True) + rule.channel_floor) / (local + rule.channel_floor)
-        weakness = _power(ratio, rule.channel_power)
-        channels = weakness if channels is None else weakness * channels
+        by_energy = _power(ratio, rule.channel_power)
+        channels = by_energy if channels is None else by_energy * channels
 
     return LocalWeights(
         alpha=_power(1 + size / rule.edge, -rule.edge_power),
@@ -137,9 +129,9 @@ def _metric(structure: list[list[Tensor]], rule: Rule) -> Matrix:
     return [[scaled[min(i, j), max(i, j)] for j in range(ndim)] for i in range(ndim)]
 
 
-def doubled_direction(weights: LocalWeights, rule: Rule) -> tuple[Tensor, Tensor]:
+def doubled_direction(structure: Sequence[Sequence[Tensor]], rule: Rule) -> tuple[Tensor, Tensor]:
     """anisotropy · (cos 2θ, sin 2θ) in the last two axes: unlike θ, it can be averaged."""
-    (rows, cross), (_, columns) = (row[-2:] for row in weights.structure[-2:])
+    (rows, cross), (_, columns) = (row[-2:] for row in structure[-2:])
     trace = rows + columns + 2 * rule.direction_floor
     return (rows - columns) / trace, 2 * cross / trace
 

@@ -1,4 +1,4 @@
-"""Loss terms for grids: fidelity to pixels, and the pull toward a non-local guide."""
+"""Loss terms for grids: fidelity to pixels, and closeness to a non-local guide."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from napari_neurtv.core.fields.field import Field, Weights, add_gradients
+from napari_neurtv.core.fields.field import Field, Parameters, add_gradients
 from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.sites import Grid
 from napari_neurtv.core.solver import Term
@@ -63,33 +63,34 @@ class Observed:
         return estimate + mix_channels(self.basis.T, residual)
 
 
+@dataclass
 class Fidelity:
     """Σ (field − data + S)² over known values, for any field.
 
-    The gaps and the sparse noise S are brought up to date every `period` steps. `insistence` adds
-    that share of each step's residual back (Bregman iteration), so that the fit passes through
-    the data whatever the penalty. S stays zero for the first `patience` steps.
+    The gaps and the sparse noise S are updated every `period` steps; S stays zero for the first
+    `warm_up` steps. Each step adds `bregman_rate` times the residual to the Bregman variable,
+    which makes the fit pass through the data whatever the penalty.
     """
 
-    def __init__(
-        self, data: Observed, grid: Grid, period: int, insistence: float = 0.0, patience: int = 0
-    ) -> None:
-        self._data, self._grid, self._period = data, grid, period
-        self._insistence, self._patience = insistence, patience
-        self._target: Tensor | None = None
-        self._owed: Tensor | float = 0.0
+    data: Observed
+    grid: Grid
+    period: int
+    bregman_rate: float = 0.0
+    warm_up: int = 0
+    _target: Tensor | None = None
+    _bregman: Tensor | float = 0.0
 
-    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
-        stale = step % self._period == 0 and not self._data.is_complete
-        data = self._data if step >= self._patience else replace(self._data, outlier_threshold=None)
+    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Parameters]:
+        stale = step % self.period == 0 and not self.data.is_complete
+        data = self.data if step >= self.warm_up else replace(self.data, outlier_threshold=None)
         if isinstance(field, TensorField) and field.is_orthonormal:
             # The transform keeps lengths, so the core can be compared with the data's transform.
             if self._target is None or stale:
-                self._target = field.analyse(data.cleaned(pixels(field, self._grid)))
+                self._target = field.analyse(data.cleaned(pixels(field, self.grid)))
             loss, gradient = self._compare(field.weights["core"], self._target)
             return loss, {"core": gradient}
-        value = (0,) * len(self._grid.axes)
-        values, pull_back = field.linearize(self._grid, [value])
+        value = (0,) * len(self.grid.axes)
+        values, pull_back = field.linearize(self.grid, [value])
         if self._target is None or stale:
             self._target = data.cleaned(values[value])
         loss, gradient = self._compare(values[value], self._target)
@@ -98,9 +99,9 @@ class Fidelity:
     def _compare(self, estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         residual = estimate - target
         loss = torch.dot(residual.flatten(), residual.flatten())
-        if self._insistence:
-            self._owed = self._owed + self._insistence * residual
-            residual += self._owed
+        if self.bregman_rate:
+            self._bregman = self._bregman + self.bregman_rate * residual
+            residual += self._bregman
         return loss, residual.mul_(2)
 
 
@@ -115,9 +116,9 @@ class Guided:
     guide: Tensor
     stiffness: Tensor
 
-    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
+    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Parameters]:
         value, gradients = self.penalty.evaluate(field, step)
         gap = field.weights["core"] - self.guide
-        pull = self.stiffness * gap
-        value = value + torch.dot(pull.flatten(), gap.flatten())
-        return value, add_gradients(gradients, {"core": pull.mul_(2)})
+        weighted = self.stiffness * gap
+        value = value + torch.dot(weighted.flatten(), gap.flatten())
+        return value, add_gradients(gradients, {"core": weighted.mul_(2)})

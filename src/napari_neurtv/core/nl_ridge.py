@@ -85,17 +85,17 @@ def rebuild(pilot: Tensor, noisy: Tensor, variance: Tensor, groups: Tensor, side
     level = clean.mean((1, 2), keepdim=True)
     gram = clean.sub_(level) @ clean.mT
     diagonal = gram.diagonal(dim1=1, dim2=2)
-    # The second term keeps the inverse within float32's reach on nearly clean data.
+    # The second term keeps the inverse accurate in float32 on nearly clean data.
     ridge = size * centres[groups[:, :1]] + 1e-5 * diagonal.sum(1, keepdim=True)
     diagonal.add_(ridge)
     mixing = invert_positive(gram).mul_(-ridge[..., None])
     mixing.diagonal(dim1=1, dim2=2).add_(1)
 
-    # A patch counts in inverse proportion to the noise that it lets through.
-    trust = 1 / (torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_() + 0.0025)
-    rebuilt = torch.baddbmm(level * trust, mixing.mul_(trust), grouped(noisy).sub_(level))
+    # A patch counts in inverse proportion to the noise variance left in it.
+    weight = 1 / (torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_() + 0.0025)
+    rebuilt = torch.baddbmm(level * weight, mixing.mul_(weight), grouped(noisy).sub_(level))
     totals = pilot.new_zeros(down * across, size).index_add_(0, members, rebuilt.view(-1, size))
-    counts = pilot.new_zeros(down * across).index_add_(0, members, trust.flatten())
+    counts = pilot.new_zeros(down * across).index_add_(0, members, weight.flatten())
     weights = counts.view(down, across, 1, 1).expand(-1, -1, side, side)
     return _overlap_add(totals.view(weights.shape)) / _overlap_add(weights)
 

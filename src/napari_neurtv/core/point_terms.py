@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from napari_neurtv.core.fields.field import Field, Weights, add_gradients
+from napari_neurtv.core.adaptive_weights import Smooth
+from napari_neurtv.core.fields.field import Field, Parameters, add_gradients
 from napari_neurtv.core.fields.waves import even_directions
 from napari_neurtv.core.sites import Points
 from napari_neurtv.core.solver import Term
@@ -28,29 +30,29 @@ class PointData:
     targets: Tensor
     precision: Tensor
 
-    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
+    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Parameters]:
         value = (0,) * self.sites.coordinates.shape[-1]
         fitted, pull_back = field.linearize(self.sites, [value])
         residual = fitted[value] - self.targets
         if self.precision.ndim == 3:
-            pull = self.precision * residual
+            gradient = self.precision * residual
         else:
-            pull = (residual.mT[..., None, :] @ self.precision)[..., 0, :].mT
-        return (pull * residual).sum() / 2, pull_back({value: pull})
+            gradient = (residual.mT[..., None, :] @ self.precision)[..., 0, :].mT
+        return (gradient * residual).sum() / 2, pull_back({value: gradient})
 
 
 @dataclass(frozen=True)
 class Decayed:
-    """`term` plus ½ · rate · |core|², which keeps the field from rippling between the sites."""
+    """`term` plus ½ · rate · |core|², which keeps the field from oscillating between the sites."""
 
     term: Term
     rate: float
 
-    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
+    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Parameters]:
         value, gradients = self.term.evaluate(field, step)
         core = field.weights["core"]
-        pull = self.rate * core
-        return value + (pull * core).sum() / 2, add_gradients(gradients, {"core": pull})
+        gradient = self.rate * core
+        return value + (gradient * core).sum() / 2, add_gradients(gradients, {"core": gradient})
 
 
 def ball_sites(count: int, ndim: int, spanned: int, radius: float) -> Tensor:
@@ -70,14 +72,7 @@ def gaussian_means(sites: Tensor, at: Tensor, radius: float) -> Tensor:
     return closeness.sub_(closeness.amax(-2, keepdim=True)).clamp_(min=-30).softmax(-2)
 
 
-class SiteSmoother:
-    """Gaussian local means over sites (tiles or 1, n, d)."""
-
-    def __init__(self, sites: Tensor) -> None:
-        self._sites = sites
-        self._matrices: dict[float, Tensor] = {}
-
-    def __call__(self, values: Tensor, radius: float) -> Tensor:
-        if radius not in self._matrices:
-            self._matrices[radius] = gaussian_means(self._sites, self._sites, radius).squeeze(0)
-        return values @ self._matrices[radius]
+def site_smoother(sites: Tensor) -> Smooth:
+    """Gaussian local means over sites (tiles or 1, n, d), with one matrix kept for each radius."""
+    matrix = cache(lambda radius: gaussian_means(sites, sites, radius).squeeze(0))
+    return lambda values, radius: values @ matrix(radius)

@@ -1,7 +1,7 @@
 """Regularizers name the derivatives they need and turn them into a penalty.
 
 They work on (tiles, channels, *sites), so each serves grids and points alike. Each returns its
-own gradient with respect to the derivatives, which spares the solver an autograd graph.
+own gradient with respect to the derivatives, so the solver needs no autograd graph.
 """
 
 from __future__ import annotations
@@ -50,24 +50,17 @@ class WeightedNorm:
 
     def evaluate(self, derivatives: Derivatives) -> tuple[Tensor, Derivatives]:
         parts = [derivatives[order] for order in self.orders]
-        weighted, norm = self._weigh(parts)
-        factor = self.scale / norm
-        if self.channel_weights is not None:
-            factor = factor * self.channel_weights
-        cotangents = {o: part.mul_(factor) for o, part in zip(self.orders, weighted, strict=True)}
-        return (self.scale * norm).sum(), cotangents
-
-    def stiffness(self, derivatives: Derivatives) -> Tensor:
-        """scale / norm, (tiles, 1, *sites): the weight of the quadratic that bounds the penalty."""
-        return self.scale / self._weigh([derivatives[order] for order in self.orders])[1]
-
-    def _weigh(self, parts: list[Tensor]) -> tuple[list[Tensor], Tensor]:
         weighted = [_combine(row, parts) for row in self.form]
         energy = _combine(weighted, parts)
         if self.channel_weights is not None:
             energy.mul_(self.channel_weights)
         total = energy.sum(1, keepdim=True) if energy.shape[1] > 1 else energy
-        return weighted, total.clamp_(min=0).add_(self.smoothing**2).sqrt_()
+        norm = total.clamp_(min=0).add_(self.smoothing**2).sqrt_()
+        factor = self.scale / norm
+        if self.channel_weights is not None:
+            factor = factor * self.channel_weights
+        cotangents = {o: part.mul_(factor) for o, part in zip(self.orders, weighted, strict=True)}
+        return (self.scale * norm).sum(), cotangents
 
 
 def _combine(factors: Sequence[Scale], parts: Sequence[Tensor]) -> Tensor:
@@ -83,9 +76,9 @@ def _combine(factors: Sequence[Scale], parts: Sequence[Tensor]) -> Tensor:
 
 @dataclass(frozen=True)
 class SpatialSpectral:
-    """NeurSSTV: scale · Σ_x Σ_axes Σ_b |∂²f/∂x∂band|, for f = Σ_c spectrum_c(band) · field_c(x).
+    """NeurSSTV: scale · Σ_x Σ_axes Σ_b |∂²f/∂x∂band|, for f = Σ_c loading_c(band) · field_c(x).
 
-    `slopes` (bands, channels) is ∂spectrum/∂band at the bands to visit.
+    `slopes` (bands, channels) is ∂loading/∂band at the bands to visit.
     """
 
     orders: Sequence[Order]

@@ -59,10 +59,6 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(axis.count for axis in self.axes)
 
-    @property
-    def spacing(self) -> tuple[float, ...]:
-        return tuple(axis.step for axis in self.axes)
-
     def shifted(self, steps: tuple[float, ...]) -> Grid:
         """The grid moved by a number of its own steps along each axis."""
         pairs = zip(self.axes, steps, strict=True)

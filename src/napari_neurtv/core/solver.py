@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,23 +11,23 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from napari_neurtv.core.fields.field import Field, Weights, add_gradients
+from napari_neurtv.core.fields.field import Field, Parameters, add_gradients
 from napari_neurtv.core.regularizers import Regularizer
 from napari_neurtv.core.sites import Sites
 
 
 class Term(Protocol):
-    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
+    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Parameters]:
         """The term's value and its gradient by each trained weight."""
 
 
 class Optimizer(Protocol):
-    def updates(self, gradients: Weights) -> Weights:
+    def updates(self, gradients: Parameters) -> Parameters:
         """What to take off each weight at the full rate."""
 
 
 class Step(NamedTuple):
-    """One step's outcome. The losses stay on the device until someone reads them."""
+    """One step's outcome. The losses stay on the device until they are read."""
 
     number: int
     data: Tensor
@@ -63,20 +64,23 @@ def solve(
 
 @dataclass
 class Penalty:
-    """A regularizer, averaged over the site sets of each step.
+    """A regularizer on each of `sites` in turn, or averaged over all of them if `dense`.
 
     `regularizer(field, step)` may return the same one for several steps, or None for no penalty.
     """
 
     regularizer: Callable[[Field, int], Regularizer | None]
-    sites: Callable[[int], Sequence[Sites]]
+    sites: Sequence[Sites]
+    dense: bool = False
+    view: Callable[[Field], Field] = lambda field: field  # what is penalised in the field's place
 
-    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Weights]:
-        total, gradients = next(iter(field.weights.values())).new_zeros(()), Weights()
+    def evaluate(self, field: Field, step: int) -> tuple[Tensor, Parameters]:
+        total, gradients = next(iter(field.weights.values())).new_zeros(()), Parameters()
+        field = self.view(field)
         regularizer = self.regularizer(field, step)
         if regularizer is None:
             return total, gradients
-        visits = self.sites(step)
+        visits = self.sites if self.dense else [self.sites[step % len(self.sites)]]
         for sites in visits:
             derivatives, pull_back = field.linearize(sites, regularizer.orders)
             value, cotangents = regularizer.evaluate(derivatives)
@@ -86,47 +90,46 @@ class Penalty:
         return total / len(visits), gradients
 
 
+@dataclass
 class Momentum:
-    """Preconditioned heavy-ball steps, for a field that is linear in its core.
+    """Preconditioned heavy-ball steps on the core. Any other weights are left to `rest`.
 
     `precondition` applies the rate times an approximate inverse of the loss's curvature.
     """
 
-    def __init__(self, precondition: Callable[[Tensor], Tensor], momentum: float) -> None:
-        self._precondition = precondition
-        self._momentum = momentum
-        self._velocity: Weights = {}
+    precondition: Callable[[Tensor], Tensor]
+    momentum: float
+    rest: Optimizer | None = None
+    _velocity: Tensor | None = None
 
-    def updates(self, gradients: Weights) -> Weights:
-        for name, gradient in gradients.items():
-            direction = self._precondition(gradient)
-            if name in self._velocity:
-                direction = torch.add(direction, self._velocity[name], alpha=self._momentum)
-            self._velocity[name] = direction
-        return self._velocity
+    def updates(self, gradients: Parameters) -> Parameters:
+        direction = self.precondition(gradients["core"])
+        if self._velocity is not None:
+            direction = torch.add(direction, self._velocity, alpha=self.momentum)
+        self._velocity = direction
+        others = {name: value for name, value in gradients.items() if name != "core"}
+        return {"core": direction} | (self.rest.updates(others) if self.rest else {})
 
 
+@dataclass
 class Adam:
     """Adam with a rate for each weight. torch.optim would spend seconds loading torch._dynamo."""
 
-    def __init__(
-        self, rates: Mapping[str, float], betas: tuple[float, float] = (0.9, 0.99)
-    ) -> None:
-        self._rates = rates
-        self._betas = betas
-        self._moments: dict[str, tuple[Tensor, Tensor]] = {}
-        self._count = 0
+    rates: Mapping[str, float]
+    betas: tuple[float, float] = (0.9, 0.99)
+    _moments: dict[str, tuple[Tensor, Tensor]] = dataclasses.field(default_factory=dict)
+    _count: int = 0
 
-    def updates(self, gradients: Weights) -> Weights:
+    def updates(self, gradients: Parameters) -> Parameters:
         self._count += 1
-        first_bias, second_bias = (1 - beta**self._count for beta in self._betas)
+        first_bias, second_bias = (1 - beta**self._count for beta in self.betas)
         updates = {}
         for name, gradient in gradients.items():
             if name not in self._moments:
                 self._moments[name] = torch.zeros_like(gradient), torch.zeros_like(gradient)
             mean, square = self._moments[name]
-            mean.lerp_(gradient, 1 - self._betas[0])
-            square.lerp_(gradient * gradient, 1 - self._betas[1])
+            mean.lerp_(gradient, 1 - self.betas[0])
+            square.lerp_(gradient * gradient, 1 - self.betas[1])
             spread = (square / second_bias).sqrt_().add_(1e-8)
-            updates[name] = mean * (self._rates[name] / first_bias) / spread
+            updates[name] = mean * (self.rates[name] / first_bias) / spread
         return updates

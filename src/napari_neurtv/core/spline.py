@@ -73,9 +73,9 @@ class Spline:
         """
         eigenvalues, vectors = torch.linalg.eigh(self._weighted)
         kept = strengths / (eigenvalues.clamp(min=0)[..., None] + strengths)
-        spectrum = vectors.mT @ (self._root * values)[..., None]
+        coefficients = vectors.mT @ (self._root * values)[..., None]
         inverse_root = torch.where(self._root > 0, 1 / self._root, 0)[..., None]
-        inside = vectors @ (kept * spectrum) * inverse_root
+        inside = vectors @ (kept * coefficients) * inverse_root
         return inside, inside / (vectors.square() @ kept)
 
     def _gain(self, strength: float) -> Tensor:

@@ -13,6 +13,7 @@ import numpy as np
 from napari_neurtv.arrays import Array, Region
 from napari_neurtv.grid.calibration import Calibration, measure
 from napari_neurtv.grid.job import GridJob
+from napari_neurtv.grid.layout import layout_of
 from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.settings import Settings
 
@@ -32,19 +33,10 @@ class BlockStore(Protocol):
         """Store a block. Doing so twice, or after a half-finished try, must do no harm."""
 
 
-def _spatial_axes(problem: GridProblem) -> list[int]:
-    count = len(problem.data.shape)
-    others = (
-        *problem.stack_axes,
-        *([] if problem.channel_axis is None else [problem.channel_axis]),
-    )
-    return sorted(set(range(count)) - {axis % count for axis in others})
-
-
 def block_shape(problem: GridProblem) -> tuple[int, ...]:
     """One slice of the stack, all of the channels, and as much space as keeps memory modest."""
     sides = list(problem.data.shape)
-    spatial = _spatial_axes(problem)
+    spatial = layout_of(problem).spatial_axes
     for axis in problem.stack_axes:
         sides[axis] = 1
     limit = _LONGEST_SIDE
@@ -88,7 +80,7 @@ class _Solver:
     def steps(self, index: int) -> Iterator[float]:
         """Solve a block with its halo, and store it without."""
         position = np.unravel_index(index, _counts(self.problem, self.shape))
-        spatial = _spatial_axes(self.problem)
+        spatial = layout_of(self.problem).spatial_axes
         own, padded, inner = [], [], []
         for axis, side in enumerate(self.problem.data.shape):
             start = int(position[axis]) * self.shape[axis]
@@ -104,10 +96,9 @@ class _Solver:
         yield from job.steps()
         self.store.put(index, tuple(own), job.snapshot(maps=False).restored[tuple(inner)])
 
-
-def _solve(solver: _Solver, index: int) -> None:
-    for _ in solver.steps(index):
-        pass
+    def solve(self, index: int) -> None:
+        for _ in self.steps(index):
+            pass
 
 
 def restore_blocks(
@@ -152,7 +143,7 @@ def _on_cluster(solver: _Solver, waiting: Iterator[int], client: Any) -> Iterato
 
     def submit(count: int) -> None:
         for index in islice(waiting, count):
-            future = client.submit(_solve, shared, index, pure=False)
+            future = client.submit(_Solver.solve, shared, index, pure=False)
             running.add(future)
             finished.add(future)
 

@@ -18,12 +18,13 @@ from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.grid_terms import pixels
 from napari_neurtv.core.sites import Axis, Grid, Points
 from napari_neurtv.grid.backbones import restored_field
-from napari_neurtv.grid.hyperspectral.band_factor import spectra_at
-from napari_neurtv.grid.layout import Layout
+from napari_neurtv.grid.hyperspectral.band_factor import between_bands
+from napari_neurtv.grid.layout import GridLayout
 from napari_neurtv.grid.tiling import Cuts, Tile, Tiling
 from napari_neurtv.result import FittedField
-from napari_neurtv.settings import Settings
-from napari_neurtv.tasks import Task
+from napari_neurtv.saved_fits import SavedFit
+from napari_neurtv.settings import Settings, resolve
+from napari_neurtv.tasks import TASKS, Task
 
 _MOST_RESAMPLED_VALUES = 2**31
 _POINTS_AT_ONCE = 2048
@@ -31,14 +32,14 @@ _POINTS_AT_ONCE = 2048
 
 @dataclass(eq=False, repr=False)
 class GridFit(FittedField):
-    """channel = offset + spectra · components. Each field holds the next few tiles, on the CPU."""
+    """channel = offset + loadings · components. Each field holds the next few tiles, on the CPU."""
 
     task: Task
     settings: Settings
-    layout: Layout
+    layout: GridLayout
     tiling: Tiling
     fields: list[Field]
-    spectra: Array  # (channels, components)
+    loadings: Array  # (channels, components)
     offset: Array
     dtype: type[np.floating[Any]]
     opacity: Array | None  # an alpha channel (slices, 1, *spatial), kept as it came
@@ -52,7 +53,8 @@ class GridFit(FittedField):
 
     def blended(self, channels: int, draw: Callable[[Field], Tensor], factor: int = 1) -> Array:
         """What `draw` gives for each field, blended into (slices, channels, *spatial)."""
-        canvas = self.tiling.canvas(channels, factor)
+        shape = (factor * cuts.length for cuts in self.tiling.cuts)
+        canvas = np.zeros((self.tiling.slices, channels, *shape), np.float32)
         for tiles, field in self.batches():
             self.tiling.blend_into(canvas, tiles, draw(field).numpy(), factor)
         return canvas
@@ -62,8 +64,8 @@ class GridFit(FittedField):
         start = (1 / factor - 1) / 2
         axes = self.tiling.domain.axes
         grid = Grid(tuple(Axis(a.count * factor, start * a.step, a.step / factor) for a in axes))
-        parts = self.blended(self.spectra.shape[1], lambda field: pixels(field, grid), factor)
-        flat = self.spectra.astype(self.dtype) @ parts.reshape(*parts.shape[:2], -1)
+        parts = self.blended(self.loadings.shape[1], lambda field: pixels(field, grid), factor)
+        flat = self.loadings.astype(self.dtype) @ parts.reshape(*parts.shape[:2], -1)
         flat += self.offset.astype(self.dtype)[:, None]
         values = flat.reshape(len(parts), -1, *parts.shape[2:])
         if self.opacity is None:
@@ -83,7 +85,7 @@ class GridFit(FittedField):
 
     def sample(self, coordinates: ArrayLike, *, channels: ArrayLike | None = None) -> Array:
         slices, positions = self._locate(np.asarray(coordinates, float))
-        components = np.zeros((len(slices), self.spectra.shape[1]))
+        components = np.zeros((len(slices), self.loadings.shape[1]))
         value = (0,) * positions.shape[1]
         for tiles, field in self.batches():
             for i, tile in enumerate(tiles):
@@ -126,12 +128,12 @@ class GridFit(FittedField):
         picked = np.arange(count) if channels is None else np.atleast_1d(np.asarray(channels))
         if picked.ndim != 1 or not np.all((picked >= 0) & (picked <= count - 1)):
             raise ValueError(f"channels must be indices from 0 to {count - 1}, not {channels!r}")
-        if self.task == "denoise_hsi":
-            table = spectra_at(np.column_stack([self.spectra, self.offset]), picked)
+        if TASKS[self.task].has_bands:
+            table = between_bands(np.column_stack([self.loadings, self.offset]), picked)
             return np.asarray(components @ table[:, :-1].T + table[:, -1])
         if np.any(picked % 1):
             raise ValueError("only a cube has values between its channels: use whole numbers")
-        values = components @ self.spectra.T + self.offset
+        values = components @ self.loadings.T + self.offset
         if self.opacity is not None:
             nearest = np.rint(positions).astype(int).clip(0, np.array(self.opacity.shape[2:]) - 1)
             values = np.column_stack([values, self.opacity[(slices, 0, *nearest.T)]])
@@ -148,7 +150,7 @@ class GridFit(FittedField):
             "batches": len(self.fields),
             "dtype": np.dtype(self.dtype).name,
         }
-        arrays = {"spectra": self.spectra, "offset": self.offset}
+        arrays = {"spectra": self.loadings, "offset": self.offset}  # keys are part of the format
         if self.opacity is not None:
             arrays["opacity"] = self.opacity
         for index, field in enumerate(self.fields):
@@ -156,10 +158,9 @@ class GridFit(FittedField):
         return header, arrays
 
     @classmethod
-    def _from_record(
-        cls, task: Task, settings: Settings, header: dict[str, Any], arrays: dict[str, Array]
-    ) -> Self:
-        layout = Layout(
+    def _from_record(cls, saved: SavedFit) -> Self:
+        task, settings, header, arrays = saved
+        layout = GridLayout(
             tuple(header["shape"]),
             header["channel_axis"],
             tuple(header["stack_axes"]),
@@ -174,9 +175,9 @@ class GridFit(FittedField):
             if batch:
                 weights.setdefault(batch, {})[name] = torch.from_numpy(array)
         fields = [
-            restored_field(settings, tiling.domain, weights[f"batch{index}"])
+            restored_field(resolve(settings), tiling.domain, weights[f"batch{index}"])
             for index in range(header["batches"])
         ]
         dtype = result_dtype(np.dtype(header["dtype"]))
-        spectra, offset, opacity = arrays["spectra"], arrays["offset"], arrays.get("opacity")
-        return cls(task, settings, layout, tiling, fields, spectra, offset, dtype, opacity)
+        loadings, offset, opacity = arrays["spectra"], arrays["offset"], arrays.get("opacity")
+        return cls(task, settings, layout, tiling, fields, loadings, offset, dtype, opacity)

@@ -1,4 +1,4 @@
-"""The job for grids: it deals tiles into batches, and advances a wave of batches in turn."""
+"""The job for grids: it groups tiles into batches, and advances several batches in turn."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from napari_neurtv import devices
 from napari_neurtv.arrays import Array, result_dtype
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.grid_terms import Observed
-from napari_neurtv.defaults import fill, with_defaults
+from napari_neurtv.defaults import fill, only_fills, with_defaults
 from napari_neurtv.grid import calibration as calibrating
 from napari_neurtv.grid import starts
 from napari_neurtv.grid.backbones import is_linear
@@ -23,9 +23,9 @@ from napari_neurtv.grid.batch import Batch, relative_noise, solve_batch
 from napari_neurtv.grid.calibration import Calibration
 from napari_neurtv.grid.fitted import GridFit
 from napari_neurtv.grid.history import History
-from napari_neurtv.grid.hyperspectral.band_factor import band_gaps, spectral_slopes
+from napari_neurtv.grid.hyperspectral.band_factor import band_gaps, band_slopes
 from napari_neurtv.grid.layout import layout_of, read
-from napari_neurtv.grid.plan import make_plan, only_fills
+from napari_neurtv.grid.plan import make_plan
 from napari_neurtv.grid.prepared import Prepared, prepare
 from napari_neurtv.grid.report import Reporter
 from napari_neurtv.grid.tiling import Cuts, Tile, Tiling
@@ -36,8 +36,8 @@ from napari_neurtv.settings import Settings
 # A CPU batch stays in cache, and a GPU batch keeps the device busy.
 _CPU_BATCH_VALUES = 2**17
 _GPU_BATCH_VALUES = 2**23
-# This much is solved side by side, so that a picture of usual size clears up all at once.
-_WAVE_VALUES = 2**21
+# This many values are solved in turns, so that all tiles of a usual picture advance together.
+_ACTIVE_VALUES = 2**21
 _STEPS_PER_TURN = 4
 _SMALLEST_TILE = 32
 
@@ -64,7 +64,7 @@ class GridJob:
         if 0 in shape:
             raise ValueError("the region is empty: choose one that overlaps the data")
         self._problem, self._layout = problem, whole.resized(shape)
-        self._cube = calibrating.is_spectral(problem.task, whole.channels)
+        self._cube = calibrating.is_hyperspectral(problem.task, whole.channels)
         self._band_gaps = band_gaps(problem.wavelengths, whole.channels)
         self._raw, self._known = read(problem, self._layout, region)
         self._shared_calibration = calibration
@@ -96,38 +96,36 @@ class GridJob:
 
     @property
     def _done(self) -> float:
-        return self._history.steps_done / (
-            len(self._fit.fields) * (self.settings.max_num_iter or 1)
-        )
+        return self._history.steps_done / (len(self._fit.fields) * self._plan.resolved.max_num_iter)
 
     def _set_up(self, asked: Settings, previous: GridFit | None) -> None:
-        """Nothing changes until all that can be refused has been accepted."""
+        """The job's state changes only after every check has passed."""
         problem, layout = self._problem, self._layout
         settings = with_defaults(asked, problem.task)
         settings = replace(settings, device=devices.resolve_device(settings.device))
-        filling = only_fills(problem.task, settings)
-        if not filling:
-            usual = calibrating.IMPULSE_THRESHOLD if self._cube else calibrating.HOT_PIXEL_THRESHOLD
-            settings = fill(settings, gamma=usual)
-        if self._cube and (settings.rank or 0) > layout.channels:
+        gamma = None
+        if not only_fills(problem.task, settings):
+            gamma = calibrating.outlier_threshold(settings, cube=self._cube)
+            settings = replace(settings, gamma=gamma)
+        if self._cube and settings.rank is not None and settings.rank > layout.channels:
             raise ValueError(f"rank={settings.rank} is too high: use at most {layout.channels}")
 
-        gamma = None if filling else settings.gamma
-        if self._prepared_for == (gamma, settings.rank):
+        key = gamma, settings.rank
+        if self._prepared_for == key:
             calibration, prepared = self._calibration, self._prepared
         else:
             calibration = self._shared_calibration or calibrating.measure(problem, settings)
             prepared = prepare(self._raw, self._known, calibration, problem.task, gamma)
-        plan = make_plan(problem.task, settings, calibration, layout.spatial_shape)
-        self._prepared_for, self._asked = (gamma, settings.rank), asked
         if self._cube:
-            plan = replace(plan, settings=fill(plan.settings, rank=calibration.basis.shape[1]))
+            settings = fill(settings, rank=calibration.basis.shape[1])
+        plan = make_plan(problem.task, settings, calibration, layout.spatial_shape)
+        self._prepared_for, self._asked = key, asked
         self._calibration, self._prepared, self._plan = calibration, prepared, plan
         self._lay_out(previous)
 
     def _lay_out(self, previous: GridFit | None) -> None:
-        layout, prepared, settings = self._layout, self._prepared, self.settings
-        cuts = tuple(Cuts.of(n, settings.tile_size or n) for n in layout.spatial_shape)
+        layout, prepared, settings = self._layout, self._prepared, self._plan.resolved
+        cuts = tuple(Cuts.of(n, settings.tile_size) for n in layout.spatial_shape)
         tiling = Tiling(layout.slices, cuts, layout.spacing)
         self._tile_values = math.prod(tiling.domain.shape) * prepared.basis.shape[1]
         budget = _CPU_BATCH_VALUES if settings.device == "cpu" else _GPU_BATCH_VALUES
@@ -136,11 +134,11 @@ class GridJob:
         self._batch_size = max(1, min(fitting, len(tiling.tiles)))
         empty = GridFit(
             task=self._problem.task,
-            settings=settings,
+            settings=self.settings,
             layout=layout,
             tiling=tiling,
             fields=[],
-            spectra=prepared.spectra,
+            loadings=prepared.loadings,
             offset=prepared.offset,
             dtype=result_dtype(self._raw.dtype),
             opacity=self._raw[:, -1:].copy() if self._calibration.has_alpha else None,
@@ -150,23 +148,23 @@ class GridJob:
         fields = starts.starting_fields(empty, prepared, self._batch_size, previous, blur=blur)
         self._fit = replace(empty, fields=fields)
         self._waiting = deque(enumerate(tiles for tiles, _ in self._fit.batches()))
-        self._wave: deque[Iterator[bool]] = deque()
+        self._active: deque[Iterator[bool]] = deque()
         self._history = History()
         self._reporter = Reporter(
             self._raw, self._known, self._problem.missing_value, prepared, self._plan
         )
 
     def _work(self) -> Iterator[float]:
-        while self._waiting or self._wave:
-            room = _WAVE_VALUES // self._shrink // (self._batch_size * self._tile_values)
-            if not self._wave:
+        while self._waiting or self._active:
+            room = _ACTIVE_VALUES // self._shrink // (self._batch_size * self._tile_values)
+            if not self._active:
                 for _ in range(min(max(room, 1), len(self._waiting))):
-                    self._wave.append(self._solve(*self._waiting.popleft()))
+                    self._active.append(self._solve(*self._waiting.popleft()))
             try:
-                if next(self._wave[0]):
-                    self._wave.rotate(-1)
+                if next(self._active[0]):
+                    self._active.rotate(-1)
             except StopIteration:
-                self._wave.popleft()
+                self._active.popleft()
             except RuntimeError as error:
                 if not devices.is_out_of_memory(error):
                     raise
@@ -178,7 +176,7 @@ class GridJob:
         fields, number = self._fit.fields, 0
         fields[index] = fields[index].to(self.settings.device)
         batch = self._batch(fields[index], tiles)
-        for step in solve_batch(batch, self._plan.phases, self.settings):
+        for step in solve_batch(batch, self._plan.phases, self._plan.resolved):
             if step is not None:
                 self._history.add(index, number, len(tiles) * self._tile_values, step)
                 number += 1
@@ -187,7 +185,7 @@ class GridJob:
         self._history.settle(index)
 
     def _batch(self, field: Field, tiles: list[Tile]) -> Batch:
-        prepared, settings, tiling = self._prepared, self.settings, self._fit.tiling
+        prepared, settings, tiling = self._prepared, self._plan.resolved, self._fit.tiling
 
         def placed(array: Array) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(array, np.float32)).to(settings.device)
@@ -201,18 +199,18 @@ class GridJob:
         )
         slopes = None
         if settings.regularizer == "spatial-spectral":
-            factor = settings.oversampling or 1
-            slopes = placed(spectral_slopes(prepared.basis, prepared.gain, self._band_gaps, factor))
+            factor = settings.oversampling
+            slopes = placed(band_slopes(prepared.basis, prepared.gain, self._band_gaps, factor))
         noise = relative_noise(data, tiling.domain, self._calibration)
         return Batch(field, tiling.domain, data, noise, slopes)
 
     def _use_less_memory(self, error: RuntimeError) -> None:
         """Start over with fewer tiles at a time, and then with smaller tiles."""
         self._waiting.clear()
-        self._wave.clear()
+        self._active.clear()
         self._fit.fields.clear()
         size = max(cuts.size for cuts in self._fit.tiling.cuts)
-        if self._batch_size > 1 or _WAVE_VALUES // self._shrink >= 2 * self._tile_values:
+        if self._batch_size > 1 or _ACTIVE_VALUES // self._shrink >= 2 * self._tile_values:
             self._shrink *= 4
         elif size > _SMALLEST_TILE:
             smaller = replace(self._asked, tile_size=max(size // 2, _SMALLEST_TILE))

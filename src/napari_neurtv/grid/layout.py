@@ -11,10 +11,11 @@ import numpy as np
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.problems.problem import GridProblem
+from napari_neurtv.tasks import TASKS
 
 
 @dataclass(frozen=True)
-class Layout:
+class GridLayout:
     """The roles of an array's axes. `spacing` is relative to the finest spatial axis."""
 
     shape: tuple[int, ...]
@@ -48,14 +49,14 @@ class Layout:
         channel = () if self.channel_axis is None else (self.channel_axis,)
         return (*self.stack_axes, *channel, *self.spatial_axes)
 
-    def resized(self, shape: tuple[int, ...]) -> Layout:
+    def resized(self, shape: tuple[int, ...]) -> GridLayout:
         """These axes with another shape. A volume one pixel thick is solved as an image."""
         flat = [i for i, axis in enumerate(self.spatial_axes) if shape[axis] == 1]
         if len(self.spacing) < 3 or not flat:
             return replace(self, shape=shape)
         stack = tuple(sorted((*self.stack_axes, self.spatial_axes[flat[0]])))
         spacing = _relative_spacing(np.delete(self.spacing, flat[0]), 2)
-        return Layout(shape, self.channel_axis, stack, spacing)
+        return GridLayout(shape, self.channel_axis, stack, spacing)
 
     def to_slices(self, array: Array) -> Array:
         """An array with these axes, of any size, as (slices, channels, *spatial)."""
@@ -74,7 +75,7 @@ class Layout:
         return full if self.channel_axis is None else full.squeeze(self.channel_axis)
 
 
-def layout_of(problem: GridProblem) -> Layout:
+def layout_of(problem: GridProblem) -> GridLayout:
     """Check a problem's description without reading its data."""
     shape, dtype = tuple(problem.data.shape), np.dtype(problem.data.dtype)
     if dtype.kind not in "buif":
@@ -92,8 +93,8 @@ def layout_of(problem: GridProblem) -> Layout:
             f"data of shape {shape} is left with {ndim} spatial axes, and 1 to 3 are needed: "
             "check channel_axis, and list time or other axes to solve apart in stack_axes"
         )
-    layout = Layout(shape, channel, stack, _relative_spacing(problem.spacing, ndim))
-    if problem.task == "denoise_hsi" and layout.channels < 3:
+    layout = GridLayout(shape, channel, stack, _relative_spacing(problem.spacing, ndim))
+    if TASKS[problem.task].has_bands and layout.channels < 3:
         raise ValueError(
             f"a cube needs at least 3 bands and this has {layout.channels}: "
             "check channel_axis, or use denoise"
@@ -115,7 +116,7 @@ def _relative_spacing(spacing: Any, ndim: int) -> tuple[float, ...]:
     return tuple((steps / steps.min()).tolist())
 
 
-def _check_mask(mask: Any, layout: Layout) -> None:
+def _check_mask(mask: Any, layout: GridLayout) -> None:
     if mask is None:
         return
     pixels = tuple(n for axis, n in enumerate(layout.shape) if axis != layout.channel_axis)
@@ -127,7 +128,9 @@ def _check_mask(mask: Any, layout: Layout) -> None:
         )
 
 
-def read(problem: GridProblem, layout: Layout, region: tuple[slice, ...]) -> tuple[Array, Array]:
+def read(
+    problem: GridProblem, layout: GridLayout, region: tuple[slice, ...]
+) -> tuple[Array, Array]:
     """A region's values, which may be a view of the caller's array, and where they are known."""
     raw = problem.data[region]
     values = np.asarray(raw)

@@ -5,17 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from napari_neurtv.core.nl_ridge import SMALLEST_SIDE
-from napari_neurtv.defaults import fill
+from napari_neurtv.defaults import applies, fill, only_fills
 from napari_neurtv.grid import recipes
 from napari_neurtv.grid.backbones import is_linear, with_network_defaults
 from napari_neurtv.grid.calibration import Calibration
 from napari_neurtv.grid.penalties import is_space_variant
 from napari_neurtv.grid.recipes import Phase
 from napari_neurtv.grid.tiling import Cuts
-from napari_neurtv.settings import Settings
-from napari_neurtv.tasks import Task
+from napari_neurtv.settings import Resolved, Settings, resolve
+from napari_neurtv.tasks import TASKS, Task
 
-# With less missing than this, the rough first guess is start enough for denoising.
+# With less missing than this, the rough first guess is a good enough start for denoising.
 _FEW_GAPS = 0.02
 _PLAIN_FACTORS = {"second-order": 0.41, "directional": 2.4, "spatial-spectral": 1.5}
 _FACTORS_BY_NDIM = {1: 1.3, 2: 1.0, 3: 0.8}
@@ -23,44 +23,41 @@ _FACTORS_BY_NDIM = {1: 1.3, 2: 1.0, 3: 0.8}
 
 @dataclass(frozen=True)
 class Plan:
-    settings: Settings
+    settings: Settings  # as the result reports them
+    resolved: Resolved
     phases: list[Phase]
-
-
-def only_fills(task: Task, settings: Settings) -> bool:
-    return task == "inpaint" and not settings.denoise_known
 
 
 def make_plan(
     task: Task, settings: Settings, calibration: Calibration, shape: tuple[int, ...]
 ) -> Plan:
     """`settings` has the task's defaults filled in, and `shape` is that of the spatial axes."""
-    filling = only_fills(task, settings)
-    settings = with_network_defaults(settings, len(shape))
-    has_patches = (
-        len(shape) > 1
-        and min(Cuts.of(n, settings.tile_size or n).size for n in shape[-2:]) >= SMALLEST_SIDE
-    )
+    filling, has_bands = only_fills(task, settings), TASKS[task].has_bands
+    settings, tile_size = with_network_defaults(settings, len(shape))
+    sides = [Cuts.of(n, tile_size).size for n in shape[-2:]]
+    has_patches = len(shape) > 1 and min(sides) >= SMALLEST_SIDE
     if filling or not has_patches or not is_space_variant(settings) or settings.lam == 0:
         settings = replace(settings, non_local=False)
-    # A volume's neighbouring slices already are its similar patches.
+    # In a volume, the penalty along the third axis already averages similar patches.
     settings = fill(settings, non_local=len(shape) == 2)
 
     filling_lam = recipes.LAM_PER_DETAIL * calibration.detail
     if not is_linear(settings):
-        # Adam does not insist on the known values. A ReLU network needs more holding in.
+        # Adam has no Bregman iteration, so λ must be lower; less so for a ReLU network.
         filling_lam /= 2 if settings.backbone == "fourier" else 10
-    lam = filling_lam if filling else _denoising_lam(settings, calibration, len(shape))
-    settings = fill(settings, lam=lam, kappa=recipes.default_kappa(settings))
-    lam, kappa = settings.lam or 0.0, settings.kappa or 0.0
+    if (lam := settings.lam) is None:
+        lam = filling_lam if filling else _denoising_lam(settings, calibration, len(shape))
+    if (kappa := settings.kappa) is None:
+        kappa = recipes.KAPPA if applies("kappa", task, settings) else 0.0
     if filling:
         phases = [recipes.filling_phase(lam, kappa)]
     else:
         phases = recipes.denoising_phases(settings, lam, kappa, calibration.basis.shape[1])
-        if calibration.missing_share > _FEW_GAPS and is_linear(settings) and task != "denoise_hsi":
+        if calibration.missing_share > _FEW_GAPS and is_linear(settings) and not has_bands:
             phases.insert(0, recipes.filling_phase(filling_lam, recipes.KAPPA))
-    phases = recipes.adapted(phases, settings)
-    return Plan(fill(settings, max_num_iter=sum(phase.steps for phase in phases)), phases)
+    settings = fill(settings, lam=lam, kappa=kappa, max_num_iter=sum(p.steps for p in phases))
+    resolved = resolve(settings)
+    return Plan(settings, resolved, recipes.adapted(phases, resolved))
 
 
 def _denoising_lam(settings: Settings, calibration: Calibration, ndim: int) -> float:
@@ -70,6 +67,6 @@ def _denoising_lam(settings: Settings, calibration: Calibration, ndim: int) -> f
         factor = 1.0 if settings.directions else 0.87
         factor *= 1.12 if settings.alpha_rule == "second-order" else 1.0
     else:
-        # Without weights that single out weak components, the shared root thins the penalty.
+        # Without channel weights, the shared root lowers each component's penalty.
         factor = _PLAIN_FACTORS.get(str(settings.regularizer), 0.72) * components**0.35
     return recipes.LAM_PER_UNIT * calibration.noise_level * factor * _FACTORS_BY_NDIM[ndim]

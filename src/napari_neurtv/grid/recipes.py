@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from napari_neurtv.core.adaptive_weights import Rule
-from napari_neurtv.settings import Settings
+from napari_neurtv.settings import Resolved, Settings
 
 LAM_PER_UNIT = 2.0
 KAPPA = 0.45
@@ -32,7 +32,7 @@ DENOISING = Rule(
     channel_floor=0.0005,
 )
 _GUIDED = replace(DENOISING, edge=5.3, curvature_edge=1.7)
-# Gaps are best bridged by nearly quadratic terms that follow the structure closely.
+# Gaps are best filled by nearly quadratic terms that follow the structure closely.
 FILLING = Rule(
     edge=20.0,
     edge_power=0.1,
@@ -52,26 +52,26 @@ LAM_PER_DETAIL = 0.27
 
 @dataclass(frozen=True)
 class Guide:
-    """How a phase builds its non-local guide, and how hard it pulls toward it."""
+    """How a phase builds its non-local guide, and the weight μ of the term toward it."""
 
     patch: int
     stride: int
     members: int
     search: int
     variance: float
-    freshness: float  # share of the pilot's residual in the patches that are combined
-    pull: float
+    residual_share: float  # of the pilot's residual, kept in the patches that are combined
+    weight: float
 
 
-# From large patches to small. One channel holds less evidence and costs less, so it gets more.
+# From large patches to small. One channel is noisier to match and cheaper, so it gets more guides.
 _GUIDES_FOR_ONE = (
-    Guide(patch=12, stride=8, members=32, search=33, variance=0.3, freshness=0.55, pull=34),
-    Guide(patch=8, stride=6, members=32, search=33, variance=0.4, freshness=0.75, pull=34),
-    Guide(patch=6, stride=5, members=32, search=33, variance=0.84, freshness=1.03, pull=37),
+    Guide(patch=12, stride=8, members=32, search=33, variance=0.3, residual_share=0.55, weight=34),
+    Guide(patch=8, stride=6, members=32, search=33, variance=0.4, residual_share=0.75, weight=34),
+    Guide(patch=6, stride=5, members=32, search=33, variance=0.84, residual_share=1.03, weight=37),
 )
 _GUIDES_FOR_MANY = (
-    Guide(patch=10, stride=7, members=24, search=21, variance=0.47, freshness=0.59, pull=34),
-    Guide(patch=6, stride=5, members=24, search=21, variance=0.84, freshness=1.03, pull=37),
+    Guide(patch=10, stride=7, members=24, search=21, variance=0.47, residual_share=0.59, weight=34),
+    Guide(patch=6, stride=5, members=24, search=21, variance=0.84, residual_share=1.03, weight=37),
 )
 
 
@@ -82,8 +82,7 @@ class Phase:
     unit: float
     kappa: float
     rule: Rule = DENOISING
-    smoothing: float = _SMOOTHING
-    curvature_smoothing: float = _SMOOTHING
+    smoothing: tuple[float, float] = (_SMOOTHING, _SMOOTHING)  # as in `NeurTV`
     # Steps are rate / (data_stiffness + stiffness · |ω|² + curvature_stiffness · |ω|⁴), by λ.
     rate: float = 1.3
     momentum: float = 0.77
@@ -91,22 +90,16 @@ class Phase:
     stiffness: float = 2.6
     curvature_stiffness: float = 0.04
     guide: Guide | None = None
-    fills: bool = False  # pass through the known values, from a stiff start to λ
+    fills: bool = False  # pass through the known values, while λ falls to its final value
 
 
 def unit_of(lam: float) -> float:
     return min(max(lam / LAM_PER_UNIT, _UNIT_LIMITS[0]), _UNIT_LIMITS[1])
 
 
-def default_kappa(settings: Settings) -> float:
-    if settings.regularizer not in ("space-variant", "spatial-spectral", "second-order"):
-        return 0.0
-    return KAPPA
-
-
 def filling_phase(lam: float, kappa: float) -> Phase:
     return Phase(
-        40, lam, unit_of(lam), kappa, FILLING, smoothing=5.0, curvature_smoothing=50.0,
+        40, lam, unit_of(lam), kappa, FILLING, smoothing=(5.0, 50.0),
         rate=1.5, momentum=0.84, data_stiffness=0.5, stiffness=0.4, curvature_stiffness=0.003,
         fills=True,
     )  # fmt: skip
@@ -114,9 +107,9 @@ def filling_phase(lam: float, kappa: float) -> Phase:
 
 def denoising_phases(settings: Settings, lam: float, kappa: float, components: int) -> list[Phase]:
     unit = unit_of(lam)
-    # Past the largest unit, the corner of the norm is rounded more, or the steps would chatter.
+    # Past the largest unit, the corner of the norm is rounded more, or the steps would oscillate.
     smoothing = _SMOOTHING * min(max(lam / (LAM_PER_UNIT * unit), 1), 20)
-    local = Phase(24, lam, unit, kappa, smoothing=smoothing, curvature_smoothing=smoothing)
+    local = Phase(24, lam, unit, kappa, smoothing=(smoothing, smoothing))
     if settings.regularizer not in ("space-variant", "spatial-spectral"):
         return [replace(local, steps=40)]
     if not settings.non_local:
@@ -127,18 +120,14 @@ def denoising_phases(settings: Settings, lam: float, kappa: float, components: i
     return [pilot, *(replace(guided, guide=each) for each in guides)]
 
 
-def adapted(phases: list[Phase], settings: Settings) -> list[Phase]:
+def adapted(phases: list[Phase], settings: Resolved) -> list[Phase]:
     """The phases with the user's rule, sharing `max_num_iter` steps in their usual proportions."""
     usual = sum(phase.steps for phase in phases)
-    total, done, result = settings.max_num_iter or usual, 0, []
+    total, done, result = settings.max_num_iter, 0, []
     for phase in phases:
         steps = -(-(done + phase.steps) * total // usual) + (-done * total // usual)
         done += phase.steps
-        rule = replace(
-            phase.rule,
-            directions=bool(settings.directions),
-            alpha_from_curvature=settings.alpha_rule == "second-order",
-        )
+        rule = phase.rule.with_options(settings.directions, settings.alpha_rule)
         if steps:
             result.append(replace(phase, steps=steps, rule=rule))
     return result

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.core.adaptive_weights import angle_maps, doubled_direction
+from napari_neurtv.core.adaptive_weights import angle_maps, doubled_direction, local_weights
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.grid_terms import sparse_part
+from napari_neurtv.core.smoothing import smooth_grid
+from napari_neurtv.defaults import only_fills
 from napari_neurtv.grid.fitted import GridFit
 from napari_neurtv.grid.layout import is_marker
-from napari_neurtv.grid.penalties import is_space_variant, weights_of
-from napari_neurtv.grid.plan import Plan, only_fills
+from napari_neurtv.grid.penalties import is_space_variant
+from napari_neurtv.grid.plan import Plan
 from napari_neurtv.grid.prepared import Prepared
 from napari_neurtv.grid.recipes import Phase
 from napari_neurtv.result import Restoration
+from napari_neurtv.tasks import TASKS
 
 _SHOWN_RADIUS = 2.0
 _SHOWN_FREQUENCY = 2.2
@@ -35,7 +40,7 @@ class Reporter:
     ) -> None:
         self._raw, self._known, self._marker = raw, known, marker
         self._prepared, self._plan = prepared, plan
-        self._maps: dict[str, Array] = {}
+        self._maps: dict[str, Any] = {}
         self._maps_due = 0.0
 
     def restoration(
@@ -45,13 +50,12 @@ class Reporter:
         if maps and is_space_variant(fit.settings) and done >= self._maps_due:
             shown = next(phase for phase in reversed(self._plan.phases) if phase.guide is None)
             self._maps, self._maps_due = weight_maps(fit, shown), min(done + _MAP_INTERVAL, 1)
-        shown_maps = self._maps if maps else {}
         restored, sparse = fit.render(), None
         if only_fills(fit.task, fit.settings):
             np.copyto(restored, raw, where=known)
         else:
             # No-data is outside the scene, and stays marked as such.
-            if self._marker is not None and fit.task != "inpaint":
+            if self._marker is not None and not TASKS[fit.task].fills_gaps:
                 np.copyto(restored, raw, where=is_marker(raw, self._marker).all(1, keepdims=True))
             if prepared.blank is not None:
                 np.copyto(restored, raw, where=prepared.blank & known)
@@ -64,16 +68,13 @@ class Reporter:
             sparse=sparse,
             filled=layout.from_slices(~known),
             noise_level=prepared.noise_level,
-            alpha=shown_maps.get("alpha"),
-            theta=shown_maps.get("theta"),
-            a=shown_maps.get("a"),
-            anisotropy=shown_maps.get("anisotropy"),
+            **(self._maps if maps else {}),
         )
 
 
 def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
     """α, θ, a and the anisotropy that the fit gives under the phase's rule."""
-    # Directions are shown averaged more widely than the solver needs, which steadies them.
+    # Directions are shown averaged more widely than the solver needs, which lowers their noise.
     domain, rule = fit.tiling.domain, replace(phase.rule, direction_radius=_SHOWN_RADIUS)
     names = ("alpha", "theta", "a", "anisotropy") if len(domain.axes) > 1 else ("alpha",)
 
@@ -82,11 +83,13 @@ def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
             # The finest cosines ring along the axes, far out from a sharp edge.
             taper = torch.exp(-((field.squared_frequencies() / _SHOWN_FREQUENCY**2) ** 2))
             field = field.with_weights({"core": field.weights["core"] * taper.clamp_(min=1e-6)})
-        weights = weights_of(field, domain, rule, phase.unit)
+        derivatives = field.derivatives(domain, rule.orders(len(domain.axes)))
+        weights = local_weights(derivatives, rule, partial(smooth_grid, domain), phase.unit)
         if len(names) == 1:
             return weights.alpha
         # The last map is a place holder, so that the angles can be made in place.
-        return torch.cat([weights.alpha, *doubled_direction(weights, rule), weights.alpha], 1)
+        doubled = doubled_direction(weights.structure, rule)
+        return torch.cat([weights.alpha, *doubled, weights.alpha], 1)
 
     canvas = fit.blended(len(names), draw)
     if len(names) > 1:
@@ -108,6 +111,6 @@ def sparse_noise(raw: Array, known: Array, restored: Array, prepared: Prepared) 
             destriped = prepared.values[:, c] * gain + offset
             impulses = sparse_part(torch.from_numpy(destriped - restored[:, c]), threshold * gain)
             np.add(raw[:, c] - destriped, impulses.numpy(), out=sparse[:, c], where=trusted)
-            # Scaling there and back leaves rounding dust.
+            # Scaling there and back leaves rounding errors.
             sparse[:, c][np.abs(sparse[:, c]) < 1e-5 * gain] = 0
     return sparse

@@ -9,6 +9,7 @@ from napari_neurtv.core.fields.field import Field
 from napari_neurtv.grid.backbones import is_linear, new_field
 from napari_neurtv.grid.fitted import GridFit
 from napari_neurtv.grid.prepared import Prepared
+from napari_neurtv.settings import resolve
 
 _NETWORK_SETTINGS = ("backbone", "width", "depth", "train_factors", "random_start", "seed")
 
@@ -31,7 +32,7 @@ def starting_fields(
         tiles = tiling.cut(values, tiling.tiles[start : start + batch_size])
         components = prepared.basis.T @ tiles.reshape(*tiles.shape[:2], -1)
         pixels = torch.from_numpy(components.reshape(len(tiles), -1, *tiles.shape[2:]))
-        fields.append(new_field(fit.settings, tiling.domain, pixels, blur))
+        fields.append(new_field(resolve(fit.settings), tiling.domain, pixels, blur))
     return fields
 
 
@@ -41,6 +42,6 @@ def _is_same_network(fit: GridFit, previous: GridFit, batch_size: int) -> bool:
         all(getattr(new, name) == getattr(old, name) for name in _NETWORK_SETTINGS)
         and fit.tiling == previous.tiling
         and (not is_linear(new) or len(next(previous.batches())[0]) == batch_size)
-        and np.array_equal(fit.spectra, previous.spectra)
+        and np.array_equal(fit.loadings, previous.loadings)
         and np.array_equal(fit.offset, previous.offset)
     )

@@ -30,16 +30,15 @@ class Cuts:
         return cls(length, size, tuple(starts))
 
     def weight(self, tile: int, positions: Array) -> Array:
-        """One tile's share at each position. It hands over smoothly across each overlap."""
-        return np.asarray(self._taken_over(tile, positions) - self._taken_over(tile + 1, positions))
+        """One tile's share at each position. It changes smoothly across each overlap."""
+        return np.asarray(self._ramp(tile, positions) - self._ramp(tile + 1, positions))
 
-    def _taken_over(self, tile: int, positions: Array) -> Array:
+    def _ramp(self, tile: int, positions: Array) -> Array:
         if tile in (0, len(self.starts)):
             return np.full(positions.shape, float(tile == 0))
         first, last = self.starts[tile], self.starts[tile - 1] + self.size - 1
-        return np.asarray(
-            np.sin(np.pi / 2 * np.clip((positions - first) / (last - first), 0, 1)) ** 2
-        )
+        across = np.clip((positions - first) / (last - first), 0, 1)
+        return np.asarray(np.sin(np.pi / 2 * across) ** 2)
 
 
 @lru_cache(maxsize=512)
@@ -89,7 +88,3 @@ class Tiling:
             pairs = zip(self.cuts, tile.position, strict=True)
             shares = (_shares(cuts, index, factor) for cuts, index in pairs)
             canvas[self.window(tile, factor)] += part * reduce(np.multiply.outer, shares)
-
-    def canvas(self, channels: int, factor: int = 1) -> Array:
-        shape = (factor * cuts.length for cuts in self.cuts)
-        return np.zeros((self.slices, channels, *shape), np.float32)

@@ -13,13 +13,13 @@ _AROUND = [(row, column) for row in range(5) for column in range(5) if (row, col
 def hot_pixels(plane: Array, noise: Array | float, gamma: float) -> Array:
     """Pixels that stand alone, far beyond the noise and their neighbours, in a plane of span 1.
 
-    A real point source lights its neighbours too, which raises the bar and so keeps it.
+    A real point source brightens its neighbours too, which raises the threshold, so it is kept.
     """
     hot = np.zeros(plane.shape, bool)
     if min(plane.shape) < 3:
         return hot
     noise = np.broadcast_to(noise, plane.shape)
-    # However low the noise, a glint of modest height is detail.
+    # However low the noise, a peak below this height is kept as detail.
     least = gamma * np.maximum(noise, 0.04)
     rows, columns = np.nonzero(abs(plane - ndimage.uniform_filter(plane, 3)) > 0.7 * least)
     padded = np.pad(plane, 2, mode="reflect")
@@ -61,7 +61,7 @@ def stuck_values(planes: Array, known: Array) -> tuple[float, ...]:
 
 
 def single_band_impulses(cube: Array, known: Array) -> Array:
-    """For cubes of few bands: values that leave their neighbours while the other bands do not."""
+    """For cubes of few bands: values far from their neighbours while the other bands are not."""
     hit = np.zeros(cube.shape, bool)
     for bands, seen, found in zip(cube, known, hit, strict=True):
         axes = tuple(range(1, bands.ndim))

@@ -1,6 +1,6 @@
-"""Measuring noise from the data alone, in the blocks where the picture is quietest.
+"""Measuring noise from the data alone, in the blocks with the least texture.
 
-Blocks are chosen by evidence that shares no noise with the coefficients being measured, so
+Blocks are chosen by statistics that share no noise with the coefficients being measured, so
 texture is avoided without biasing the estimate downward.
 """
 
@@ -51,7 +51,7 @@ class _Blocks:
         return _Blocks(self.mean[chosen], self.energy[chosen], self.around[chosen], self.evenness)
 
     def quiet_variance(self, band: int) -> float:
-        """The variance in one band, in the blocks that everything else says are quiet."""
+        """The variance in one band, in the blocks whose other bands and neighbours are lowest."""
         others = np.delete(self.energy, band, axis=1).mean(1)
         count = max(round(_QUIET_SHARE * len(others)), _FEWEST_BLOCKS)
         quiet = np.argsort(others + self.around, kind="stable")[:count]
@@ -75,7 +75,7 @@ def measure_noise(planes: Array, known: Array | None = None, *, by_signal: bool 
     if _is_correlated(blocks, middle, high):
         return Noise(math.sqrt(middle), slope, centre, floor)
     if slope:
-        # A real detector's bandwidth thins out the highest frequencies of its noise.
+        # A real detector's bandwidth attenuates the highest frequencies of its noise.
         high = min(middle, 1.4 * high)
     textured, upper = middle > 1.5 * high, blocks.quiet_variance(_UPPER)
     if upper > 1.5 * high:
@@ -112,11 +112,11 @@ def _usable_blocks(planes: Array, known: Array | None) -> _Blocks:
     means = spectrum[..., 0].ravel() / _SIDE
     blocks = _Blocks(means, energy.reshape(-1, 4), around.ravel(), evenness)
 
-    # Padding and saturation hide the noise, and so do the blocks that straddle their border.
+    # Padding and saturation have no noise, and the blocks on their border have too little.
     flat = np.ptp(pixels, axis=(3, 4)) == 0
     complete = share.ravel() > 0.7
     noisy = blocks[complete & ~ndimage.maximum_filter(flat, cross.shape).ravel()]
-    # With little else, the flat blocks are the picture, as in a clean drawing.
+    # If nearly all blocks are flat, as in a clean drawing, they are used too.
     return noisy if len(noisy.mean) >= max(_FEWEST_BLOCKS, 0.02 * flat.size) else blocks[complete]
 
 
@@ -138,12 +138,12 @@ def _signal_dependence(blocks: _Blocks) -> tuple[float, float, float]:
         return independent
     # Texture only ever adds variance, and shows by tilting the spectrum.
     tilt = middle / variance
-    trust = np.minimum(1.2 * max(tilt.min(), 1) / tilt, 1) ** 2
+    weight = np.minimum(1.2 * max(tilt.min(), 1) / tilt, 1) ** 2
     rises = np.geomspace(1, 1000, 60)
     shapes = 1 + (rises[:, None] - 1) * (signal - signal[0]) / np.ptp(signal)
     implied = np.log(variance / shapes)
     excess = implied[:, None, :] - implied[:, :, None]
-    misfit = np.where(excess > 0, trust * np.minimum(excess, 1), -2 * excess).mean(2).min(1)
+    misfit = np.where(excess > 0, weight * np.minimum(excess, 1), -2 * excess).mean(2).min(1)
     best = int(misfit.argmin())
     if rises[best] < 1.5 or misfit[best] > 0.6 * misfit[0]:
         return independent

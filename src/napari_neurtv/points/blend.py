@@ -11,7 +11,7 @@ import torch
 from scipy.spatial import KDTree
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.core.fields.field import Weights
+from napari_neurtv.core.fields.field import Parameters
 from napari_neurtv.core.sites import Points
 from napari_neurtv.points.cover import Cover
 from napari_neurtv.points.networks import Architecture, take_patches
@@ -50,7 +50,7 @@ class Rows:
 
 
 class Blend:
-    """A partition of unity at fixed positions, which remembers each patch's values there."""
+    """A partition of unity at fixed positions, which caches each patch's values there."""
 
     def __init__(self, cover: Cover, positions: Array) -> None:
         patch, point, weight = _pairs(cover, positions)
@@ -61,7 +61,7 @@ class Blend:
             shape=(len(positions), self._rows.point.size),
         )
         self._values = np.zeros((*self._rows.point.shape, 0), np.float32)
-        # The patch with the most say at each point.
+        # The patch with the largest share at each point.
         self.owner = np.zeros(len(positions), np.intp)
         largest = np.zeros(len(positions))
         np.maximum.at(largest, point, weight)
@@ -73,7 +73,7 @@ class Blend:
         per_row = levels[self._rows.patch, None].astype(np.float32)
         self._values = np.repeat(per_row, self._rows.length, 1)
 
-    def read(self, network: Architecture, weights: Weights, patches: slice) -> None:
+    def read(self, network: Architecture, weights: Parameters, patches: slice) -> None:
         """Evaluate some patches again. `weights` holds all of them."""
         for rows, local in self._rows.passes(patches):
             field = network.field(take_patches(weights, self._rows.patch[rows]))

@@ -13,7 +13,7 @@ _HELD_OUT_SHARE = 0.15
 
 
 class ColumnModel:
-    """Standardises the columns, and turns them to their principal axes if they share their gaps."""
+    """Standardises the columns, and rotates them to principal axes if they share their gaps."""
 
     def __init__(self, positions: Array, table: Array, seed: int) -> None:
         self.unknown = np.isnan(table)

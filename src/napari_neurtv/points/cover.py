@@ -6,7 +6,7 @@ Balls shrink where points are dense, so cost is linear and no length scale has t
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from napari_neurtv.arrays import Array
 
 _OVERLAP = {2: 3.6, 3: 5.0}
-_TRUSTED = 0.72  # every point lies within this share of some ball's radius
+_INNER_SHARE = 0.72  # every point lies within this share of some ball's radius
 _RELAXATIONS = 3
 _SHEET_FLATNESS = 0.3
 _PROBES = 512
@@ -37,12 +37,7 @@ class Cover:
         return len(self.radii)
 
     def take(self, patches: Array | slice) -> Cover:
-        return replace(
-            self,
-            centres=self.centres[patches],
-            radii=self.radii[patches],
-            frames=self.frames[patches],
-        )
+        return Cover(self.centres[patches], self.radii[patches], self.frames[patches], self.reach)
 
     def local(self, positions: Array) -> Array:
         """Positions (p, n, d) in their patches' coordinates, as float32, kept inside the ball."""
@@ -69,14 +64,16 @@ def build_cover(known: Array, positions: Array, size: int, spanned: int) -> tupl
     """
     size, tree = min(size, len(known)), KDTree(known)
     if size == len(known):
-        # One ball has all the data, so it may as well reach a little beyond it.
+        # One ball has all the data, so it is enlarged to hold every point in its inner part.
         centres = known.mean(0, keepdims=True)
-        margin = 1 / _TRUSTED + 1e-6
+        margin = 1 / _INNER_SHARE + 1e-6
     else:
         centres = _relax(_split(known, math.ceil(len(known) * _OVERLAP[spanned] / size)), known)
         margin = 1.0
     radii = margin * tree.query(centres, [size])[0][:, 0]
-    centres = np.concatenate([centres, _fill_gaps(centres, radii, positions, tree, size, margin)])
+    centres = np.concatenate(
+        [centres, _extra_centres(centres, radii, positions, tree, size, margin)]
+    )
     distances, members = tree.query(centres, size)
     frames = np.linalg.eigh(_scatter(known[members]))[1][..., ::-1].copy()
     reach = margin * (size / (math.pi if spanned == 2 else 4 * math.pi / 3)) ** (1 / spanned)
@@ -108,16 +105,16 @@ def _relax(centres: Array, points: Array) -> Array:
     return centres
 
 
-def _fill_gaps(
+def _extra_centres(
     centres: Array, radii: Array, positions: Array, known: KDTree, size: int, margin: float
 ) -> Array:
-    """More centres, on the points that no ball holds well: holes, rims and outliers."""
+    """More centres, on the points outside every ball's inner part: holes, rims and outliers."""
     distances, nearest = KDTree(centres).query(positions, [1, 2, 3][: len(centres)])
-    loose = positions[(distances > _TRUSTED * radii[nearest]).all(1)]
+    loose = positions[(distances > _INNER_SHARE * radii[nearest]).all(1)]
     tree, pending, chosen = KDTree(loose), np.ones(len(loose), bool), []
     for index, point in enumerate(loose):
         if pending[index]:
             radius = margin * known.query(point, [size])[0][0]
-            pending[tree.query_ball_point(point, _TRUSTED * radius)] = False
+            pending[tree.query_ball_point(point, _INNER_SHARE * radius)] = False
             chosen.append(index)
     return np.asarray(loose[chosen])

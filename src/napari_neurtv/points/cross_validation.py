@@ -16,8 +16,8 @@ from napari_neurtv.points.patches import LAM_PER_STRENGTH, Patches
 from napari_neurtv.points.progress import Work, slices, within
 
 _DENSE_KAPPAS, _SPARSE_KAPPA = (0.25, 4.0), 1.0
-# Squaring the norms punishes edges, which favours a high κ more than is right for NeurTV.
-_CURVATURE_HANDICAP = 0.05
+# Squaring the norms penalises edges more, which favours a high κ beyond what suits NeurTV.
+_CURVATURE_MARGIN = 0.05
 _STRENGTHS = torch.logspace(-3.5, 2, 23, dtype=torch.float64)
 _MOST_MEMBERS = 6144
 _FACTOR_KAPPA, _FACTOR_STRENGTH = 0.25, 0.08
@@ -26,7 +26,7 @@ _LEAST_SLOPE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class SplineChoice:
     """The best spline's `kappa` and `strength`, and the mean length `slope` of its gradient.
 
     `balance` (r,) weighs each component's data so that one strength suits them all, and `noise`
@@ -45,34 +45,34 @@ class Calibration:
 
     def weigh(self, patches: Patches, evidence: Evidence | None = None) -> Patches:
         """`patches` with balanced evidence: their own, or a trial's."""
-        merged = patches.evidence if evidence is None else patches.layout.merge(evidence)
+        merged = patches.evidence if evidence is None else evidence.merged(patches.point_set.groups)
         if self.balance is not None:
             merged = replace(merged, precision=merged.precision * self.balance)
         return replace(patches, evidence=merged)
 
 
-def calibrate(patches: Patches, kappa: float | None) -> Work[Calibration]:
+def cross_validate(patches: Patches, kappa: float | None) -> Work[SplineChoice]:
     """Measure on a sample of the patches. A `kappa` of None is chosen too."""
     patches = patches.take(patches.sample(_MOST_MEMBERS // patches.members.shape[1]))
     waves = patches.waves(WAVE_UNITS)
     if patches.evidence.coupling is not None:
-        best = Calibration(_FACTOR_KAPPA if kappa is None else kappa, _FACTOR_STRENGTH, 1.0)
-    elif kappa is not None or not patches.layout.dense:
-        work = _cross_validate(patches, waves, _SPARSE_KAPPA if kappa is None else kappa)
+        best = SplineChoice(_FACTOR_KAPPA if kappa is None else kappa, _FACTOR_STRENGTH, 1.0)
+    elif kappa is not None or not patches.point_set.dense:
+        work = _best_strength(patches, waves, _SPARSE_KAPPA if kappa is None else kappa)
         best, _, _ = yield from within(work, 0, 0.7)
     else:
-        low, high = (_cross_validate(patches, waves, each) for each in _DENSE_KAPPAS)
+        low, high = (_best_strength(patches, waves, each) for each in _DENSE_KAPPAS)
         best, error, noise = yield from within(low, 0, 0.35)
         smoother, its_error, _ = yield from within(high, 0.35, 0.7)
-        if error - its_error > _CURVATURE_HANDICAP * (error - noise):
+        if error - its_error > _CURVATURE_MARGIN * (error - noise):
             best = smoother
     slope = yield from within(_mean_slope(best.weigh(patches), waves, best), 0.7, 1)
     return replace(best, slope=slope)
 
 
-def _cross_validate(
+def _best_strength(
     patches: Patches, waves: Waves, kappa: float
-) -> Work[tuple[Calibration, float, float]]:
+) -> Work[tuple[SplineChoice, float, float]]:
     """The best strengths under `kappa`, their leave-one-out error, and how much of it is noise."""
     inverse, batches = patches.penalty_inverse(waves, kappa), []
     for some in slices(len(patches), patches.batch_size):
@@ -85,8 +85,8 @@ def _cross_validate(
     common, own = strengths[errors.sum(0).argmin()], errors.argmin(1)
     balance = np.clip(common / strengths[own], 1 / _WIDEST_BALANCE, _WIDEST_BALANCE)
     variances = noise[np.arange(len(own)), own]
-    calibration = Calibration(kappa, float(common), 1.0, balance.astype(np.float32), variances)
-    return calibration, float(errors.min(1).sum()), float(variances.sum())
+    choice = SplineChoice(kappa, float(common), 1.0, balance.astype(np.float32), variances)
+    return choice, float(errors.min(1).sum()), float(variances.sum())
 
 
 def _leave_one_out(patches: Patches, waves: Waves, inverse: torch.Tensor) -> list[Array]:
@@ -99,13 +99,13 @@ def _leave_one_out(patches: Patches, waves: Waves, inverse: torch.Tensor) -> lis
     return [part.sum((0, 2)).numpy() for part in parts]
 
 
-def _mean_slope(patches: Patches, waves: Waves, calibration: Calibration) -> Work[float]:
-    sites, inverse = patches.shared_sites(), patches.penalty_inverse(waves, calibration.kappa)
+def _mean_slope(patches: Patches, waves: Waves, choice: SplineChoice) -> Work[float]:
+    sites, inverse = patches.shared_sites(), patches.penalty_inverse(waves, choice.kappa)
     designs = waves.designs(sites, gradient_orders(sites.shape[-1])).values()
     total = 0.0
     for some in slices(len(patches), patches.batch_size):
         part = patches.take(some)
-        core = part.spline(waves, inverse).core(part.centred_guess(), calibration.strength)
+        core = part.spline(waves, inverse).core(part.centred_guess(), choice.strength)
         energy = torch.stack([(core @ design[0]).square().sum(1) for design in designs]).sum(0)
         total += float(energy.sqrt().mean(1).sum())
         yield some.stop / len(patches)

@@ -12,16 +12,16 @@ import scipy.sparse
 from napari_neurtv.arrays import Array
 from napari_neurtv.points.progress import Work
 
-_FAINT = 1e-4
+JITTER = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What each of k known points says about r components.
+    """The data term that k known points put on r components.
 
     The data term is Σ (z − targets)ᵀ P (z − targets). P is diag(`precision`), which is (k, r or
     1), unless `coupling` (k, r, r) gives it in full; `precision` then bounds it from above.
-    `guess` (k, r) is a plausible value even where P says nothing.
+    `guess` (k, r) is a plausible value even where P is zero.
     """
 
     targets: Array
@@ -33,18 +33,13 @@ class Evidence:
         """The same data term with one row for each group of points that share a position."""
         count = len(groups)
         total = scipy.sparse.csr_array((np.ones(count, np.float32), (groups, np.arange(count))))
-        precision, weight = total @ self.precision, self.precision + np.float32(_FAINT)
+        precision, weight = total @ self.precision, self.precision + np.float32(JITTER)
         guess = total @ (weight * self.guess) / (total @ weight)
         if self.coupling is None:
             return Evidence(guess, precision, guess)
         coupling = (total @ self.coupling.reshape(count, -1)).reshape(-1, *self.coupling.shape[1:])
-        pull = total @ times(self.coupling, self.targets)
-        return Evidence(targets_for(coupling, pull, guess), precision, guess, coupling)
-
-    def levels(self, members: Array) -> Array:
-        """The mean of each patch (p, r), from its members (p, size)."""
-        weight = self.precision[members] + np.float32(_FAINT)
-        return np.asarray((weight * self.guess[members]).sum(1) / weight.sum(1))
+        potential = total @ times(self.coupling, self.targets)
+        return Evidence(targets_for(coupling, potential, guess), precision, guess, coupling)
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -52,10 +47,10 @@ def times(matrices: Array, vectors: Array) -> Array:
     return np.asarray((matrices @ vectors[..., None])[..., 0])
 
 
-def targets_for(coupling: Array, pull: Array, guess: Array) -> Array:
-    """The t with coupling · t = pull, which stays at `guess` where the coupling says nothing."""
-    steadied = coupling + _FAINT * np.eye(coupling.shape[-1], dtype=coupling.dtype)
-    change = np.linalg.solve(steadied, (pull - times(coupling, guess))[..., None])
+def targets_for(coupling: Array, potential: Array, guess: Array) -> Array:
+    """The t with coupling · t = potential, which stays at `guess` in the coupling's null space."""
+    regularised = coupling + JITTER * np.eye(coupling.shape[-1], dtype=coupling.dtype)
+    change = np.linalg.solve(regularised, (potential - times(coupling, guess))[..., None])
     return np.asarray(guess + change[..., 0])
 
 
@@ -63,7 +58,7 @@ def targets_for(coupling: Array, pull: Array, guess: Array) -> Array:
 class Decoder:
     """level = mean + components · loadings (r, c), kept between `low` and `high`.
 
-    For counts the level is log(1 + count), and `gain` makes up for averaging on that scale.
+    For counts the level is log(1 + count), and `gain` corrects the bias of averaging on that scale.
     """
 
     loadings: Array
@@ -73,9 +68,8 @@ class Decoder:
     gain: Array | None = None
 
     def values(self, components: Array, columns: Array | slice = slice(None)) -> Array:
-        return self.from_levels(
-            components @ self.loadings[:, columns] + self.mean[columns], columns
-        )
+        levels = components @ self.loadings[:, columns] + self.mean[columns]
+        return self.from_levels(levels, columns)
 
     def from_levels(self, levels: Array, columns: Array | slice = slice(None)) -> Array:
         """Overwrites `levels`."""
@@ -88,7 +82,7 @@ class Decoder:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A trial: the evidence without some known values, and how to mark a fit on those.
+    """A trial: the evidence without some known values, and how to score a fit on those.
 
     `errors(chosen, components)` sums the squared errors at each of `points[chosen]`, and
     `baseline` holds the same sums for a fit that gives every column its mean.
@@ -101,7 +95,7 @@ class HeldOut:
 
 
 class Model(Protocol):
-    """The link between a table of values and the field. It is usable before `learn`, if crude."""
+    """The link between a table of values and the field. Before `learn` it is approximate."""
 
     known: Array  # indices of the points that have any value; evidence has a row for each
     unknown: Array  # (n, c), True where a value is to be filled

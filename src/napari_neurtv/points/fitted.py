@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.core.fields.field import Weights
+from napari_neurtv.core.fields.field import Parameters
 from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.cover import Cover
@@ -19,7 +19,8 @@ from napari_neurtv.points.inputs import read_coordinates
 from napari_neurtv.points.networks import Architecture
 from napari_neurtv.points.progress import slices
 from napari_neurtv.result import FittedField
-from napari_neurtv.settings import Settings
+from napari_neurtv.saved_fits import SavedFit
+from napari_neurtv.settings import Settings, resolve
 from napari_neurtv.tasks import Task
 
 _POINTS_PER_BLEND = 2**18
@@ -36,14 +37,14 @@ class PointFit(FittedField):
     settings: Settings
     cover: Cover
     waves: Waves | None
-    weights: Weights
+    weights: Parameters
     decoder: Decoder
     has_channels: bool
     dtype: str
 
     def sample(self, coordinates: ArrayLike, *, channels: ArrayLike | None = None) -> Array:
         positions = read_coordinates(coordinates, (self.cover.centres.shape[1],))
-        columns, network = self._columns(channels), Architecture(self.settings, self.waves)
+        columns, network = self._columns(channels), Architecture(resolve(self.settings), self.waves)
         values = np.empty((len(positions), columns.size), self.dtype)
         for some in slices(len(positions), _POINTS_PER_BLEND):
             blend = Blend(self.cover, positions[some])
@@ -78,9 +79,9 @@ class PointFit(FittedField):
         return header, arrays
 
     @classmethod
-    def _from_record(
-        cls, task: Task, settings: Settings, header: dict[str, Any], arrays: dict[str, Array]
-    ) -> Self:
+    def _from_record(cls, saved: SavedFit) -> Self:
+        task, settings, header, arrays = saved
+
         def group(prefix: str) -> dict[str, Array]:
             return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 

@@ -12,19 +12,20 @@ import torch
 from scipy.spatial import KDTree
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.core.fields.field import Field, Weights
+from napari_neurtv.core.fields.field import Field, Parameters
+from napari_neurtv.core.penalty import NeurTV
 from napari_neurtv.core.point_terms import Decayed
-from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, Term, solve
+from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, solve
 from napari_neurtv.devices import is_out_of_memory
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.maps import WeightMaps
 from napari_neurtv.points.networks import Architecture, put_patches, take_patches
 from napari_neurtv.points.patches import DECAY, LAM_PER_STRENGTH, Patches
-from napari_neurtv.points.penalty import PatchPenalty, rule_for
+from napari_neurtv.points.penalty import patch_penalty
 from napari_neurtv.points.progress import Work, slices
-from napari_neurtv.settings import Settings
+from napari_neurtv.settings import Resolved
 
-_LEAST_LAM = 1e-4  # the closed form needs some penalty to have a single answer
+_LEAST_LAM = 1e-4  # the closed form needs some penalty to have a unique solution
 _NEAR = 3.0
 _MOMENTUM = 0.65
 _STIFFNESS = 3.0  # the penalty's greatest curvature, over that of the spline
@@ -34,29 +35,19 @@ _MOST_SITES = 4096
 
 
 def are_near(first: float, second: float) -> bool:
-    """Whether a few steps lead from the answer for one λ to the answer for the other."""
+    """Whether a few steps lead from the solution for one λ to that for the other."""
     return max(first, second) <= _NEAR * min(first, second)
 
 
 @dataclass
-class _Batch:
+class _ActiveBatch:
     """The patches that the solver is working on. Their weights and losses are on the device."""
 
     patches: slice
     network: Field
-    penalty: PatchPenalty
+    sites: torch.Tensor
+    neurtv: NeurTV
     steps: list[Step] = field(default_factory=list)
-
-
-class _Joint:
-    """One optimizer for the core and another for the rest."""
-
-    def __init__(self, core: Optimizer, rest: Optimizer) -> None:
-        self._core, self._rest = core, rest
-
-    def updates(self, gradients: Weights) -> Weights:
-        rest = {name: value for name, value in gradients.items() if name != "core"}
-        return self._core.updates({"core": gradients["core"]}) | self._rest.updates(rest)
 
 
 class Fitting:
@@ -67,12 +58,13 @@ class Fitting:
         levels = patches.levels()
         self.weights = network.constant_weights(levels, patches.cover.centres.shape[1])
         blend.reset(levels)
+        self._site_count = min(2 * patches.members.shape[1], _MOST_SITES)
         self.maps: WeightMaps | None = None
         self.losses = np.zeros((0, 2))
         self.started_at: float | None = None  # the λ that the weights suit
-        self._batch: _Batch | None = None
+        self._batch: _ActiveBatch | None = None
 
-    def adopt(self, weights: Weights, lam: float) -> None:
+    def adopt(self, weights: Parameters, lam: float) -> None:
         """Carry on from other weights of the same shapes, which were fitted under `lam`."""
         self.started_at = lam
         self.weights = {name: value.clone() for name, value in weights.items()}
@@ -100,12 +92,10 @@ class Fitting:
             yield some.stop / len(self.patches)
         self.started_at = lam
 
-    def refine(self, settings: Settings, slope: float) -> Work[None]:
-        """Run the solver on each batch. `settings` must have no automatic value left."""
-        steps, waves = settings.max_num_iter or 1, self.network.waves
-        inverse = (
-            None if waves is None else self.patches.penalty_inverse(waves, settings.kappa or 0)
-        )
+    def refine(self, settings: Resolved, slope: float) -> Work[None]:
+        """Run the solver on each batch."""
+        steps, waves = settings.max_num_iter, self.network.waves
+        inverse = None if waves is None else self.patches.penalty_inverse(waves, settings.kappa)
         waiting = deque(self._batches())
         while waiting:
             some = waiting.popleft()
@@ -123,36 +113,34 @@ class Fitting:
         self.started_at = settings.lam
 
     def _solve(
-        self, some: slice, settings: Settings, slope: float, inverse: torch.Tensor | None
+        self, some: slice, settings: Resolved, slope: float, inverse: torch.Tensor | None
     ) -> Iterator[Step]:
         part, device, waves = self.patches.take(some), settings.device, self.network.waves
         weights = take_patches(self.weights, np.arange(some.start, some.stop))
         network = self.network.field(weights).to(device)
-        sites = self._own_sites(part) if waves is None else part.shared_sites()
-        penalty = PatchPenalty(part, sites.to(device), settings, slope)
-        term: Term = penalty.term()
+        sites = (self._own_sites(part) if waves is None else part.shared_sites()).to(device)
+        term, neurtv = patch_penalty(part, sites, settings, slope)
         optimizer: Optimizer = Adam(self.network.rates(network))
         if waves is not None and inverse is not None:
-            lam = max(settings.lam or 0, _LEAST_LAM)
+            lam = max(settings.lam, _LEAST_LAM)
             precondition = part.spline(waves, inverse).preconditioner(lam * _STIFFNESS, device)
-            optimizer = _Joint(Momentum(precondition, _MOMENTUM), optimizer)
+            optimizer = Momentum(precondition, _MOMENTUM, rest=optimizer)
             term = Decayed(term, lam * DECAY)
-        self._batch = batch = _Batch(some, network, penalty)
-        data, steps = part.data_term(device), settings.max_num_iter or 1
+        self._batch = batch = _ActiveBatch(some, network, sites, neurtv)
+        data, steps = part.data_term(device), settings.max_num_iter
         for step in solve(network, data, term, optimizer, steps):
             batch.steps.append(step)
             yield step
 
     def collect(self) -> None:
-        """Bring the batch in hand back from the device, into weights, blend, maps and losses."""
+        """Copy the active batch from the device into weights, blend, maps and losses."""
         batch = self._batch
         if batch is None or not batch.steps:
             return
         put_patches(self.weights, batch.patches, batch.network.weights)
         self.blend.read(self.network, self.weights, batch.patches)
-        if self.maps is not None and batch.penalty.weights is not None:
-            sites, rule = batch.penalty.sites.coordinates, rule_for(self.network.settings)
-            self.maps.read(batch.patches, sites, batch.penalty.weights, rule)
+        if self.maps is not None and batch.neurtv.latest is not None:
+            self.maps.read(batch.patches, batch.sites, batch.neurtv.latest, batch.neurtv.rule)
         first, stop = batch.steps[0].number, batch.steps[-1].number + 1
         self.losses = np.pad(self.losses, ((0, max(0, stop - len(self.losses))), (0, 0)))
         losses = torch.stack([torch.stack([step.data, step.penalty]) for step in batch.steps])
@@ -162,19 +150,15 @@ class Fitting:
     def _batches(self) -> Iterator[slice]:
         settings = self.network.settings
         if self.network.waves is None or settings.train_factors:
-            size = _ACTIVATIONS_PER_BATCH // (self._site_count * (settings.width or 1))
+            size = _ACTIVATIONS_PER_BATCH // (self._site_count * settings.width)
         else:
             size = self.patches.batch_size
         size *= 1 if settings.device == "cpu" else _GPU_BATCHES
         return slices(len(self.patches), max(1, size))
 
-    @property
-    def _site_count(self) -> int:
-        return int(min(2 * self.patches.members.shape[1], _MOST_SITES))
-
     @cached_property
     def _all_points(self) -> KDTree:
-        return KDTree(self.patches.layout.positions)
+        return KDTree(self.patches.point_set.positions)
 
     def _own_sites(self, part: Patches) -> torch.Tensor:
         """Points of each patch, known or not: a large patch is too curved for shared sites."""
@@ -183,4 +167,4 @@ class Fitting:
         chosen: Array = np.stack(
             [np.resize(random.permutation(i), self._site_count) for i in inside]
         )
-        return torch.from_numpy(cover.local(part.layout.positions[chosen]))
+        return torch.from_numpy(cover.local(part.point_set.positions[chosen]))

@@ -4,31 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from napari_neurtv.defaults import applies, fill
 from napari_neurtv.devices import resolve_device, sharing_cores
+from napari_neurtv.points import networks
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.columns import ColumnModel
-from napari_neurtv.points.cross_validation import Calibration, calibrate
+from napari_neurtv.points.cross_validation import SplineChoice, cross_validate
 from napari_neurtv.points.evidence import Model
 from napari_neurtv.points.expression.model import ExpressionModel, kind_of
 from napari_neurtv.points.fitted import PointFit
 from napari_neurtv.points.fitting import Fitting, are_near
 from napari_neurtv.points.inputs import read_coordinates, read_values, require_known
 from napari_neurtv.points.maps import WeightMaps
-from napari_neurtv.points.networks import (
-    Architecture,
-    patch_size,
-    with_network_defaults,
-)
-from napari_neurtv.points.patches import Layout
+from napari_neurtv.points.patches import PointSet
 from napari_neurtv.points.progress import Work, within
 from napari_neurtv.points.trial import Trial
 from napari_neurtv.problems.problem import PointProblem
 from napari_neurtv.result import FittedField, Restoration
-from napari_neurtv.settings import Settings
+from napari_neurtv.settings import Resolved, Settings, resolve
+from napari_neurtv.tasks import TASKS
+
+_MODEL_SETTINGS = ("rank", "zeros", "expression_kind", "seed")
 
 
 class PointJob:
@@ -52,7 +52,7 @@ class PointJob:
             )
         self._model_settings: tuple[Settings, ...] = ()
         self._blends: dict[int, Blend] = {}
-        self._calibrations: dict[float | None, Calibration] = {}
+        self._choices: dict[float | None, SplineChoice] = {}
         self._begin(settings, resume)
 
     @property
@@ -61,30 +61,30 @@ class PointJob:
         rank = self._model.rank if isinstance(self._model, ExpressionModel) else None
         return fill(replace(self._settings, rank=rank), lam=0.0, kappa=0.0)
 
+    @property
+    def _resolved(self) -> Resolved:
+        return resolve(self.settings)
+
     def steps(self) -> Iterator[float]:
         return sharing_cores(self._work)
 
     def snapshot(self, *, maps: bool = True) -> Restoration:
-        fitting, model, denoise = self._fitting, self._model, bool(self._settings.denoise_known)
+        fitting, model, denoise = self._fitting, self._model, self._resolved.denoise_known
         fit = self._fit()
         restored = model.estimate(fitting.blend.values(), denoise=denoise)
         restored = restored.astype(self._table.dtype, copy=False)
         if not denoise:
             np.copyto(restored, self._table, where=~model.unknown)
-        arrays = fitting.maps.arrays() if maps and fitting.maps is not None else {}
+        arrays: dict[str, Any] = fitting.maps.arrays() if maps and fitting.maps is not None else {}
         return Restoration(
             restored=restored.reshape(self._shape),
             settings=fit.settings,
             field=fit,
             history={"data": fitting.losses[:, 0].copy(), "penalty": fitting.losses[:, 1].copy()},
-            alpha=arrays.get("alpha"),
-            theta=arrays.get("theta"),
-            a=arrays.get("a"),
-            anisotropy=arrays.get("anisotropy"),
-            normals=arrays.get("normals"),
             filled=model.unknown.reshape(self._shape).copy(),
             noise_level=self._noise_level,
             held_out_score=self._score,
+            **arrays,
         )
 
     def steer(self, settings: Settings) -> None:
@@ -108,13 +108,13 @@ class PointJob:
         )
 
     def _begin(self, settings: Settings, previous: PointFit | None) -> None:
-        settings = with_network_defaults(settings, self._task)
+        settings = networks.with_network_defaults(settings, self._task)
         settings = replace(settings, device=resolve_device(settings.device))
         if settings.regularizer == "none":
             settings = replace(settings, lam=0.0)
         if not applies("kappa", self._task, settings):
             settings = replace(settings, kappa=0.0)
-        if self._task == "restore_expression" and settings.expression_kind is None:
+        if TASKS[self._task].has_genes and settings.expression_kind is None:
             settings = replace(settings, expression_kind=kind_of(self._table))
         self._choose_model(settings)
         self._settings = fill(settings, denoise_known=not self._model.unknown.any())
@@ -125,36 +125,33 @@ class PointJob:
 
     def _choose_model(self, settings: Settings) -> None:
         """Keep the model, and all that it has learnt, unless a setting that it reads changed."""
-        wanted = Settings(
-            rank=settings.rank,
-            zeros=settings.zeros,
-            expression_kind=settings.expression_kind,
-            seed=settings.seed,
-        )
+        wanted = Settings(**{name: getattr(settings, name) for name in _MODEL_SETTINGS})
         if wanted in self._model_settings:
             return
         model: Model = (
             ExpressionModel(self._positions, self._table, settings)
-            if self._task == "restore_expression"
+            if TASKS[self._task].has_genes
             else ColumnModel(self._positions, self._table, settings.seed)
         )
-        self._layout = Layout(self._positions, model.known)
+        self._point_set = PointSet(self._positions, model.known)
         self._model, self._model_settings = model, (wanted,)
-        self._blends, self._calibrations = {}, {}
+        self._blends, self._choices = {}, {}
 
     def _set_up(self, previous: PointFit | None) -> None:
         """Make a fitting for the model as it is now, from `previous` if that matches."""
-        settings, layout = self._settings, self._layout
-        size = patch_size(settings, layout.wave_patch)
-        patches = layout.patches(size, self._model.evidence)
+        settings, point_set = self._resolved, self._point_set
+        size = networks.patch_size(settings, point_set.wave_patch)
+        patches = point_set.patches(size, self._model.evidence)
         if size not in self._blends:
             self._blends[size] = Blend(patches.cover, self._positions)
-        network = Architecture.choose(settings, patches)
+        has_waves = networks.network_kind(settings) == "waves"
+        waves = patches.waves(settings.width) if has_waves else None
+        network = networks.Architecture(settings, waves)
         self._fitting = fitting = Fitting(patches, network, self._blends[size])
         if settings.regularizer == "space-variant":
             fitting.maps = WeightMaps(patches.cover, self._positions, fitting.blend.owner)
         if previous is not None and self._matches(previous):
-            fitting.adopt(previous.weights, previous.settings.lam or 0)
+            fitting.adopt(previous.weights, resolve(previous.settings).lam)
 
     def _matches(self, fit: PointFit) -> bool:
         fitting, decoder = self._fitting, self._model.decoder
@@ -171,10 +168,10 @@ class PointJob:
         )
 
     def _run(self, previous: PointFit | None) -> Work[None]:
-        model, crude = self._model, self._model.evidence
-        learning = 0.4 if self._task == "restore_expression" else 0.0
+        model, initial = self._model, self._model.evidence
+        learning = 0.4 if TASKS[self._task].has_genes else 0.0
         yield from within(model.learn(), 0, learning)
-        if model.evidence is not crude:
+        if model.evidence is not initial:
             self._set_up(previous)
             self._model_settings += (replace(self._model_settings[0], rank=self.settings.rank),)
         yield from within(self._solve(), learning, 1)
@@ -182,40 +179,37 @@ class PointJob:
 
     def _solve(self) -> Work[None]:
         fitting, asked = self._fitting, self._settings
-        calibration = yield from within(self._calibrate(asked.kappa), 0, 0.05)
-        self._noise_level = self._noise_in_data_units(calibration)
-        self._settings = fill(asked, lam=calibration.lam, kappa=calibration.kappa)
-        fitting.patches = calibration.weigh(fitting.patches)
-        kappa, slope = calibration.kappa, calibration.slope
+        choice = yield from within(self._cross_validate(asked.kappa), 0, 0.05)
+        if choice.noise is not None:
+            variances = choice.noise @ self._model.decoder.loadings**2
+            self._noise_level = float(np.sqrt(variances.mean()))
+        self._settings = fill(asked, lam=choice.lam, kappa=choice.kappa)
+        fitting.patches = choice.weigh(fitting.patches)
+        kappa, slope = choice.kappa, choice.slope
         if fitting.started_at is None:
             # A λ that was chosen and the same λ given must start alike, to give the same result.
-            lam = self._settings.lam or 0
-            first = calibration.lam if are_near(lam, calibration.lam) else lam
+            lam = self._resolved.lam
+            first = choice.lam if are_near(lam, choice.lam) else lam
             yield from within(fitting.start(first, kappa), 0.05, 0.15)
 
         # A trial's cost is bounded, so its part of the work falls as the data grows.
-        trial = Trial(fitting, self._model.held_out(), calibration)
+        trial = Trial(fitting, self._model.held_out(), choice)
         choosing = asked.lam is None and fitting.network.waves is not None
         trials = trial.share * (3 if choosing else 1)
         span = 0.85 * trials / (1 + trials)
         low, high = (0.15 + span, 1.0) if choosing else (0.15, 1 - span)
         if choosing:
-            lam, self._score = yield from within(trial.choose(self._settings), 0.15, low)
+            lam, self._score = yield from within(trial.choose(self._resolved), 0.15, low)
             self._settings = replace(self._settings, lam=lam)
-        yield from within(fitting.start(self._settings.lam or 0, kappa), low, low)
-        yield from within(fitting.refine(self._settings, slope), low, high)
+        yield from within(fitting.start(self._resolved.lam, kappa), low, low)
+        yield from within(fitting.refine(self._resolved, slope), low, high)
         if not choosing:
-            # The picture comes first when there is nothing to choose.
-            self._score = yield from within(trial.score(self._settings), high, 1)
+            # With λ given, the score is computed last so that the result shows sooner.
+            self._score = yield from within(trial.score(self._resolved), high, 1)
 
-    def _calibrate(self, kappa: float | None) -> Work[Calibration]:
-        if kappa not in self._calibrations:
-            patches = self._layout.patches(self._layout.wave_patch, self._model.evidence)
-            found = yield from calibrate(patches, kappa)
-            self._calibrations |= {kappa: found, found.kappa: found}
-        return self._calibrations[kappa]
-
-    def _noise_in_data_units(self, calibration: Calibration) -> float | None:
-        if calibration.noise is None:
-            return None
-        return float(np.sqrt((calibration.noise @ self._model.decoder.loadings**2).mean()))
+    def _cross_validate(self, kappa: float | None) -> Work[SplineChoice]:
+        if kappa not in self._choices:
+            patches = self._point_set.patches(self._point_set.wave_patch, self._model.evidence)
+            found = yield from cross_validate(patches, kappa)
+            self._choices |= {kappa: found, found.kappa: found}
+        return self._choices[kappa]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.core.adaptive_weights import LocalWeights, Rule, angle_maps
+from napari_neurtv.core.adaptive_weights import LocalWeights, Rule, angle_maps, doubled_direction
 from napari_neurtv.core.point_terms import gaussian_means
 from napari_neurtv.points.blend import Rows
 from napari_neurtv.points.cover import Cover
@@ -16,7 +16,7 @@ _SQUARINGS = 8
 
 
 class WeightMaps:
-    """Each point takes its weights from its `owner`, the patch with the most say there."""
+    """Each point takes its weights from its `owner`, the patch with the largest share there."""
 
     def __init__(self, cover: Cover, positions: Array, owner: Array) -> None:
         order = np.argsort(owner, kind="stable")
@@ -37,9 +37,8 @@ class WeightMaps:
             means = (on_sites[index] @ gaussian_means(sites[index], local, _RADIUS)).mT
             frames = self._frames[patch, None]
             structure = frames @ torch.unflatten(means[..., 1:], -1, (ndim, ndim)) @ frames.mT
-            (down, cross), (_, right) = (r.unbind(-1) for r in structure[..., -2:, -2:].unbind(-2))
-            trace = down + right + 2 * rule.direction_floor
-            angles = angle_maps((down - right) / trace, 2 * cross / trace, rule)
+            matrix = [row.unbind(-1) for row in structure.unbind(-2)]
+            angles = angle_maps(*doubled_direction(matrix, rule), rule)
             table = torch.cat(
                 [torch.stack([means[..., 0], *angles], -1), _leading_axis(structure)], -1
             )
@@ -49,13 +48,8 @@ class WeightMaps:
     def arrays(self) -> dict[str, Array]:
         """Copies, under the names they have in a `Restoration`."""
         alpha, theta, a, anisotropy = self._table[:, :4].T.copy()
-        return {
-            "alpha": alpha / alpha.mean(),
-            "theta": theta,
-            "a": a,
-            "anisotropy": anisotropy,
-            "normals": self._table[:, 4:].copy(),
-        }
+        maps = {"alpha": alpha / alpha.mean(), "theta": theta, "a": a, "anisotropy": anisotropy}
+        return maps | {"normals": self._table[:, 4:].copy()}
 
 
 def _leading_axis(structure: torch.Tensor) -> torch.Tensor:

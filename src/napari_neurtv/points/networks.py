@@ -8,12 +8,11 @@ import torch
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.factors import FactorField, random_factor_weights
-from napari_neurtv.core.fields.field import Field, Weights
-from napari_neurtv.core.fields.networks import Network, random_network
+from napari_neurtv.core.fields.field import Field, Parameters
+from napari_neurtv.core.fields.networks import Network, NetworkSize, random_network
 from napari_neurtv.core.fields.waves import WaveField, Waves
 from napari_neurtv.defaults import fill, with_defaults
-from napari_neurtv.points.patches import Patches
-from napari_neurtv.settings import Settings
+from napari_neurtv.settings import Resolved, Settings
 from napari_neurtv.tasks import Task
 
 WAVE_UNITS = 256
@@ -25,14 +24,14 @@ _WAVE_STEPS = 14
 
 def with_network_defaults(settings: Settings, task: Task) -> Settings:
     """The task's defaults, then the network's size and its number of steps."""
-    if settings.backbone == "tensor" and (settings.depth or 1) > 1:
+    if settings.backbone == "tensor" and settings.depth not in (None, 1):
         settings = fill(settings, random_start=True)
     if settings.random_start:
         settings = fill(settings, train_factors=True)
     settings = with_defaults(settings, task)
-    if _kind(settings) != "waves":
+    if network_kind(settings) != "waves":
         return fill(settings, width=32, depth=2, max_num_iter=120)
-    if (settings.depth or 1) > 1:
+    if settings.depth not in (None, 1):
         raise ValueError(
             f"depth={settings.depth} needs random_start=True for points: the closed-form start "
             "exists only for a network of depth 1"
@@ -40,14 +39,14 @@ def with_network_defaults(settings: Settings, task: Task) -> Settings:
     return fill(settings, width=WAVE_UNITS, depth=1, max_num_iter=_WAVE_STEPS)
 
 
-def patch_size(settings: Settings, wave_patch: int) -> int:
+def patch_size(settings: Resolved, wave_patch: int) -> int:
     """How many known points each network is fitted to."""
-    if _kind(settings) == "waves":
+    if network_kind(settings) == "waves":
         return wave_patch
     return _PAPER_PATCH if settings.preset == "paper" else _NETWORK_PATCH
 
 
-def _kind(settings: Settings) -> str:
+def network_kind(settings: Settings | Resolved) -> str:
     if settings.backbone != "tensor":
         return settings.backbone
     return "factors" if settings.random_start else "waves"
@@ -57,27 +56,17 @@ def _kind(settings: Settings) -> str:
 class Architecture:
     """The network that each patch has, apart from its weights."""
 
-    settings: Settings
+    settings: Resolved
     waves: Waves | None
 
-    @classmethod
-    def choose(cls, settings: Settings, patches: Patches) -> Architecture:
-        if _kind(settings) != "waves":
-            return cls(settings, None)
-        return cls(settings, patches.waves(settings.width or WAVE_UNITS))
-
-    @property
-    def kind(self) -> str:
-        return _kind(self.settings)
-
-    def field(self, weights: Weights) -> Field:
+    def field(self, weights: Parameters) -> Field:
         if self.waves is not None:
             return WaveField(self.waves, weights)
-        if self.kind == "factors":
-            return FactorField(weights, train_factors=bool(self.settings.train_factors))
-        return Network(self.kind, weights)
+        if self.settings.backbone == "tensor":
+            return FactorField(weights, train_factors=self.settings.train_factors)
+        return Network(self.settings.backbone, weights)
 
-    def constant_weights(self, levels: Array, ndim: int) -> Weights:
+    def constant_weights(self, levels: Array, ndim: int) -> Parameters:
         """Untrained networks whose outputs are `levels` (patches, channels) everywhere."""
         offset = torch.tensor(levels, dtype=torch.float32)[..., None]
         tiles, channels = levels.shape
@@ -87,28 +76,19 @@ class Architecture:
             if self.settings.train_factors:
                 weights["detuning"] = torch.zeros(tiles, ndim, count)
             return weights
-        width, depth = self.settings.width, self.settings.depth
-        assert width is not None
-        assert depth is not None
+        size = NetworkSize(tiles, ndim, channels, self.settings.width, self.settings.depth)
+        kind = network_kind(self.settings)
         random = torch.Generator().manual_seed(self.settings.seed)
-        if self.kind == "factors":
-            return random_factor_weights(
-                tiles=tiles, ndim=ndim, channels=channels, width=width, depth=depth,
-                bandwidth=_BANDWIDTH[self.kind], random=random,
-            ) | {"offset": offset}  # fmt: skip
-        return random_network(
-            self.kind, tiles=tiles, ndim=ndim, channels=channels, width=width, depth=depth,
-            bandwidth=_BANDWIDTH[self.kind], random=random,
-        ).weights | {"offset": offset.mT}  # fmt: skip
+        if kind == "factors":
+            return random_factor_weights(size, _BANDWIDTH[kind], random) | {"offset": offset}
+        return random_network(kind, size, _BANDWIDTH[kind], random).weights | {"offset": offset.mT}
 
     def rates(self, field: Field) -> dict[str, float]:
         """Adam's rate for each weight. Wider layers sum more steps, so they take smaller ones."""
         if self.waves is not None:
             return {"detuning": _DETUNING_RATE}
-        rate = _RATE
-        if self.kind == "factors" and not self.settings.train_factors:
-            rate *= 10
-        return dict.fromkeys(field.trained, rate * min(1, 32 / (self.settings.width or 1)))
+        rate = 10 * _RATE if field.trained == ("core",) else _RATE
+        return dict.fromkeys(field.trained, rate * min(1, 32 / self.settings.width))
 
 
 def patch_axis(name: str) -> int:
@@ -116,12 +96,12 @@ def patch_axis(name: str) -> int:
     return int(name.startswith(("hidden", "bias")))
 
 
-def take_patches(weights: Weights, patches: Array) -> Weights:
+def take_patches(weights: Parameters, patches: Array) -> Parameters:
     index = torch.from_numpy(patches)
     return {name: value.index_select(patch_axis(name), index) for name, value in weights.items()}
 
 
-def put_patches(weights: Weights, patches: slice, part: Weights) -> None:
+def put_patches(weights: Parameters, patches: slice, part: Parameters) -> None:
     for name, value in part.items():
         count = patches.stop - patches.start
         weights[name].narrow(patch_axis(name), patches.start, count).copy_(value)

@@ -1,4 +1,4 @@
-"""The known points, dealt out to the patches as tensors."""
+"""The known points, grouped by patch as tensors."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from napari_neurtv.core.point_terms import PointData, ball_sites
 from napari_neurtv.core.sites import Points
 from napari_neurtv.core.spline import Spline, penalty_inverse
 from napari_neurtv.points.cover import Cover, build_cover, spanned_dimensions
-from napari_neurtv.points.evidence import Evidence
+from napari_neurtv.points.evidence import JITTER, Evidence
 from napari_neurtv.points.inputs import FEWEST_KNOWN
 
 DECAY = 0.05  # weight decay, relative to λ
-LAM_PER_STRENGTH = 2.5  # NeurTV spares edges, so it bears more than the spline does
+LAM_PER_STRENGTH = 2.5  # NeurTV smooths edges less than the spline, so its best λ is higher
 _SHARED_SITES = {2: 160, 3: 320}
 # With few points to fill, little detail is needed between the known ones, and larger patches
 # average more noise away.
@@ -28,7 +28,7 @@ _TRIAL_RUNS = 8
 _VALUES_PER_BATCH = 10240
 
 
-class Layout:
+class PointSet:
     """The distinct positions that have values, and the covers that have been built on them."""
 
     def __init__(self, positions: Array, known: Array) -> None:
@@ -39,7 +39,7 @@ class Layout:
                 f"too few known values: they lie at {len(self.distinct)} distinct positions and at "
                 f"least {FEWEST_KNOWN} are needed: give values at more places"
             )
-        self._groups = groups.ravel()
+        self.groups = groups.ravel()
         self.spanned = spanned_dimensions(self.distinct)
         self.dense = len(known) > _DENSE_SHARE * len(positions)
         self.wave_patch = _DENSE_PATCH if self.dense else _SPARSE_PATCH[self.spanned]
@@ -49,10 +49,7 @@ class Layout:
         """Patches of `size` known points."""
         if size not in self._covers:
             self._covers[size] = build_cover(self.distinct, self.positions, size, self.spanned)
-        return Patches(*self._covers[size], self, self.merge(evidence))
-
-    def merge(self, evidence: Evidence) -> Evidence:
-        return evidence.merged(self._groups)
+        return Patches(*self._covers[size], self, evidence.merged(self.groups))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +58,7 @@ class Patches:
 
     cover: Cover
     members: Array
-    layout: Layout
+    point_set: PointSet
     evidence: Evidence
 
     def __len__(self) -> int:
@@ -85,11 +82,13 @@ class Patches:
         return max(1, int(_VALUES_PER_BATCH // (components * self.members.shape[1])))
 
     def levels(self) -> Array:
-        return self.evidence.levels(self.members)
+        """The weighted mean of each patch, (p, r)."""
+        weight = self.evidence.precision[self.members] + np.float32(JITTER)
+        return np.asarray((weight * self.evidence.guess[self.members]).sum(1) / weight.sum(1))
 
     def coordinates(self) -> Tensor:
         """(p, size, d), local."""
-        return torch.from_numpy(self.cover.local(self.layout.distinct[self.members]))
+        return torch.from_numpy(self.cover.local(self.point_set.distinct[self.members]))
 
     def gather(self, columns: Array) -> Tensor:
         """A table with a row for each distinct position, as (p, columns, size)."""
@@ -109,11 +108,12 @@ class Patches:
 
     def waves(self, units: int) -> Waves:
         ndim = self.cover.centres.shape[1]
-        return matern_waves(units // 2, ndim, self.layout.spanned, self.cover.reach)
+        return matern_waves(units // 2, ndim, self.point_set.spanned, self.cover.reach)
 
     def shared_sites(self) -> Tensor:
         """(1, n, d): the same places in every patch, at which a wave field is penalised."""
-        return _shared_sites(self.cover.centres.shape[1], self.layout.spanned, self.cover.reach)
+        ndim, spanned = self.cover.centres.shape[1], self.point_set.spanned
+        return ball_sites(_SHARED_SITES[spanned], ndim, spanned, self.cover.reach)
 
     def site_weight(self, sites: Tensor) -> float:
         """Makes the sites together count as much as the known points."""
@@ -121,20 +121,15 @@ class Patches:
 
     def penalty_inverse(self, waves: Waves, kappa: float) -> Tensor:
         return _penalty_inverse(
-            waves, self.layout.spanned, self.cover.reach, self.members.shape[1], kappa
+            waves, self.point_set.spanned, self.cover.reach, self.members.shape[1], kappa
         )
 
     def spline(self, waves: Waves, inverse: Tensor) -> Spline:
-        return Spline(
-            waves.units(self.coordinates()), inverse, self.gather(self.evidence.precision)
-        )
-
-
-def _shared_sites(ndim: int, spanned: int, reach: float) -> Tensor:
-    return ball_sites(_SHARED_SITES[spanned], ndim, spanned, reach)
+        units = waves.units(self.coordinates())
+        return Spline(units, inverse, self.gather(self.evidence.precision))
 
 
 @lru_cache(maxsize=4)
 def _penalty_inverse(waves: Waves, spanned: int, reach: float, size: int, kappa: float) -> Tensor:
-    sites = _shared_sites(len(waves.frequency), spanned, reach)
+    sites = ball_sites(_SHARED_SITES[spanned], len(waves.frequency), spanned, reach)
     return penalty_inverse(waves, sites, size / sites.shape[1], kappa, DECAY)

@@ -6,10 +6,10 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from napari_neurtv.core.fields.field import Field, Weights
-from napari_neurtv.core.fields.networks import Network, random_network
+from napari_neurtv.core.fields.field import Field, Parameters
+from napari_neurtv.core.fields.networks import Network, NetworkSize, random_network
 from napari_neurtv.core.sites import Derivatives, Grid, Order, Points, Sites
 
 
@@ -19,7 +19,7 @@ class FactorField(Field):
     A full Tucker core would cost width³ for each point. The weights of g_i are named "name:i".
     """
 
-    def __init__(self, weights: Weights, *, train_factors: bool) -> None:
+    def __init__(self, weights: Parameters, *, train_factors: bool) -> None:
         self.weights = weights
         self.trained = tuple(weights) if train_factors else ("core",)
 
@@ -43,26 +43,16 @@ class FactorField(Field):
         return Network("siren", own).derivatives(Points(positions), [(k,) for k in sorted(powers)])
 
 
-def random_factor_weights(
-    *,
-    tiles: int,
-    ndim: int,
-    channels: int,
-    width: int,
-    depth: int,
-    bandwidth: float,
-    random: torch.Generator,
-) -> Weights:
+def random_factor_weights(size: NetworkSize, bandwidth: float, random: Generator) -> Parameters:
     """Random factor networks under a zero core, on the CPU."""
+    tiles, ndim, channels, width, _ = size
     weights = {
         "core": torch.zeros(tiles, channels, width),
         "offset": torch.zeros(tiles, channels, 1),
     }
+    one_axis = size._replace(ndim=1, channels=width)
     for axis in range(ndim):
-        factor = random_network(
-            "siren", tiles=tiles, ndim=1, channels=width, width=width, depth=depth,
-            bandwidth=bandwidth, random=random,
-        ).weights  # fmt: skip
+        factor = random_network("siren", one_axis, bandwidth, random).weights
         factor["output"] = torch.randn(tiles, width, width, generator=random) * math.sqrt(2 / width)
         weights |= {f"{name}:{axis}": value for name, value in factor.items()}
     return weights

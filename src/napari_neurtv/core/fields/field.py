@@ -1,4 +1,4 @@
-"""A field is a network that answers one question: these partial derivatives, at these sites."""
+"""A field is a network that gives the requested partial derivatives at the requested sites."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from torch import Tensor
 
 from napari_neurtv.core.sites import Derivatives, Order, Sites
 
-Weights = dict[str, Tensor]
+Parameters = dict[str, Tensor]
 # Turns ∂loss/∂derivative, for each derivative, into ∂loss/∂weight, for each trained weight.
-PullBack = Callable[[Derivatives], Weights]
+PullBack = Callable[[Derivatives], Parameters]
 
 
 class Field(ABC):
@@ -24,7 +24,7 @@ class Field(ABC):
     is a snapshot. `trained` names the ones that it updates.
     """
 
-    weights: Weights
+    weights: Parameters
     trained: tuple[str, ...]
 
     @abstractmethod
@@ -37,7 +37,7 @@ class Field(ABC):
         with torch.enable_grad():
             values = self.with_weights(leaves).derivatives(sites, orders)
 
-        def pull_back(cotangents: Derivatives) -> Weights:
+        def pull_back(cotangents: Derivatives) -> Parameters:
             gradients = torch.autograd.grad(
                 [values[order] for order in cotangents],
                 list(leaves.values()),
@@ -48,7 +48,7 @@ class Field(ABC):
 
         return {order: value.detach() for order, value in values.items()}, pull_back
 
-    def with_weights(self, weights: Weights) -> Self:
+    def with_weights(self, weights: Parameters) -> Self:
         """A copy with some of its weights replaced."""
         twin = copy.copy(self)
         twin.weights = self.weights | weights
@@ -59,7 +59,7 @@ class Field(ABC):
         return self.with_weights({name: value.to(device) for name, value in self.weights.items()})
 
 
-def add_gradients(first: Weights, second: Weights) -> Weights:
+def add_gradients(first: Parameters, second: Parameters) -> Parameters:
     return first | {
         name: first[name] + value if name in first else value for name, value in second.items()
     }

@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from napari_neurtv.core.fields.field import Field, Weights
+from napari_neurtv.core.fields.field import Field, Parameters
 from napari_neurtv.core.sites import Derivatives, Grid, Order, Sites, order_along
+
+
+class NetworkSize(NamedTuple):
+    tiles: int
+    ndim: int
+    channels: int
+    width: int
+    depth: int  # nonlinear layers
 
 
 class Network(Field):
@@ -19,7 +28,7 @@ class Network(Field):
     layers follow. In "fourier" it is a fixed encoding and ReLU layers follow.
     """
 
-    def __init__(self, kind: str, weights: Weights) -> None:
+    def __init__(self, kind: str, weights: Parameters) -> None:
         self.kind = kind
         self.weights = weights
         fixed = () if kind == "siren" else ("frequency", "phase")
@@ -50,14 +59,14 @@ class Network(Field):
         }
 
 
-_Jet = dict[tuple[int, ...], Tensor]
+_ByAxes = dict[tuple[int, ...], Tensor]
 
 
-def _affine(jet: _Jet, matrix: Tensor, bias: Tensor) -> _Jet:
+def _affine(jet: _ByAxes, matrix: Tensor, bias: Tensor) -> _ByAxes:
     return {axes: part @ matrix if axes else part @ matrix + bias for axes, part in jet.items()}
 
 
-def _sine(jet: _Jet) -> _Jet:
+def _sine(jet: _ByAxes) -> _ByAxes:
     sine, cosine = jet[()].sin(), jet[()].cos()
     result = {axes: cosine * part if axes else sine for axes, part in jet.items()}
     for axes in jet:
@@ -66,27 +75,18 @@ def _sine(jet: _Jet) -> _Jet:
     return result
 
 
-def _relu(jet: _Jet) -> _Jet:
+def _relu(jet: _ByAxes) -> _ByAxes:
     active = jet[()] > 0
     return {axes: part * active for axes, part in jet.items()}
 
 
-def random_network(
-    kind: str,
-    *,
-    tiles: int,
-    ndim: int,
-    channels: int,
-    width: int,
-    depth: int,
-    bandwidth: float,
-    random: torch.Generator,
-) -> Network:
-    """A network with `depth` nonlinear layers and zero output, on the CPU.
+def random_network(kind: str, size: NetworkSize, bandwidth: float, random: Generator) -> Network:
+    """A network with zero output, on the CPU.
 
     First-layer frequencies reach `bandwidth` radians per unit of length and favour low ones, as
     images do.
     """
+    tiles, ndim, channels, width, depth = size
     direction = torch.randn(tiles, ndim, width, generator=random)
     radius = bandwidth * torch.rand(tiles, 1, width, generator=random) ** 2
     spread = math.sqrt((1 if kind == "siren" else 2) / width)

@@ -9,7 +9,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from napari_neurtv.core.fields.field import Field, PullBack, Weights
+from napari_neurtv.core.fields.field import Field, Parameters, PullBack
 from napari_neurtv.core.sites import Axis, Derivatives, Grid, Order, Points, Sites
 
 # A factor's value, slope and curvature, each (positions, width).
@@ -63,7 +63,7 @@ class TensorField(Field):
     linear in its core, and the core is the orthonormal transform of the field's pixels.
     """
 
-    def __init__(self, domain: Grid, weights: Weights, *, train_factors: bool = False) -> None:
+    def __init__(self, domain: Grid, weights: Parameters, *, train_factors: bool = False) -> None:
         self.domain = domain
         self.weights = weights
         self.trained = tuple(weights) if train_factors else ("core",)
@@ -146,12 +146,12 @@ class TensorField(Field):
 
 def factor_weights(
     widths: Sequence[int], depth: int, random: torch.Generator | None = None
-) -> Weights:
+) -> Parameters:
     """Factor networks at the DCT basis, or at random when given a generator.
 
     The basis is small, so sin(h) ≈ h and hidden layers that start at the identity keep it.
     """
-    weights: Weights = {}
+    weights: Parameters = {}
     for axis, width in enumerate(widths):
         cycles, phase = torch.arange(float(width)), torch.zeros(width)
         hidden = torch.eye(width).repeat(depth - 1, 1, 1)

@@ -14,7 +14,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from napari_neurtv.core.fields.field import Field, PullBack, Weights
+from napari_neurtv.core.fields.field import Field, Parameters, PullBack
 from napari_neurtv.core.sites import Derivatives, Grid, Order, Sites
 
 # Frequencies are in radians per spacing of the known points.
@@ -26,16 +26,12 @@ _ACROSS_SHEET = 0.36
 _MOST_CACHED = 128
 
 
-def even_fractions(count: int, columns: int) -> Tensor:
-    """(count, columns ≤ 2) numbers in [0, 1) that fill the unit cube evenly, in float64."""
-    ratio = {1: (1 + math.sqrt(5)) / 2, 2: 1.324717957244746}[columns]
-    strides = ratio ** -torch.arange(1, columns + 1, dtype=torch.float64)
-    return (0.5 + torch.arange(count)[:, None] * strides) % 1
-
-
 def even_directions(count: int, ndim: int, *, half: bool = False) -> Tensor:
     """(count, ndim) unit vectors spread over the circle or sphere, or over half of it."""
-    fractions = even_fractions(count, ndim - 1)
+    # Multiples of the golden ratio, or of the plastic number's powers, fill [0, 1)ⁿ evenly.
+    ratio = {2: (1 + math.sqrt(5)) / 2, 3: 1.324717957244746}[ndim]
+    strides = ratio ** -torch.arange(1, ndim, dtype=torch.float64)
+    fractions = (0.5 + torch.arange(count)[:, None] * strides) % 1
     angle = fractions[:, 0] * (math.pi if half else 2 * math.pi)
     circle = torch.stack([angle.cos(), angle.sin()], 1)
     if ndim == 2:
@@ -81,7 +77,7 @@ class Waves:
 
 @lru_cache(maxsize=8)
 def matern_waves(count: int, ndim: int, spanned: int, reach: float) -> Waves:
-    """Waves whose sum, with unit normal weights, has a spectrum that falls as a power law.
+    """Waves whose sum, with unit normal weights, has a power density that falls as a power law.
 
     The points span `spanned` dimensions, in a ball of radius `reach`. On a sheet in 3-D the last
     axis is its normal, and the waves vary slowly along it: scanners scatter their points in depth.
@@ -94,8 +90,8 @@ def matern_waves(count: int, ndim: int, spanned: int, reach: float) -> Waves:
     if spanned < ndim:
         across = 2 * (torch.arange(count, dtype=torch.float64) * math.sqrt(2) % 1) - 1
         direction = torch.cat([direction, _ACROSS_SHEET * across[:, None]], 1)
-    spectrum = (_CORNER**2 + radius**2) ** (-(spanned + 1) / 2)
-    power = spectrum * radius ** (spanned - _RADIAL_POWER) / count
+    density = (_CORNER**2 + radius**2) ** (-(spanned + 1) / 2)
+    power = density * radius ** (spanned - _RADIAL_POWER) / count
     return Waves((direction * radius[:, None]).T.float().contiguous(), power.sqrt().float())
 
 
@@ -107,7 +103,7 @@ class WaveField(Field):
     one matrix product for each derivative.
     """
 
-    def __init__(self, waves: Waves, weights: Weights) -> None:
+    def __init__(self, waves: Waves, weights: Parameters) -> None:
         self.waves = waves
         self.weights = weights
         self.trained = tuple(name for name in weights if name != "offset")
@@ -123,7 +119,7 @@ class WaveField(Field):
         if len(self._designs) < _MOST_CACHED:
             self._designs.update({(sites, order): design for order, design in designs.items()})
 
-        def pull_back(cotangents: Derivatives) -> Weights:
+        def pull_back(cotangents: Derivatives) -> Parameters:
             parts = [part @ designs[order].mT for order, part in cotangents.items()]
             return {"core": sum(parts[1:], parts[0])}
 

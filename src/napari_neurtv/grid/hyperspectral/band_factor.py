@@ -1,4 +1,4 @@
-"""The spectral factor of a three-way field: a sine network over the band axis."""
+"""The band factor of a three-way field: a sine network over the band axis."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from napari_neurtv.core.fields.tensor import cosine_jet
 from napari_neurtv.core.sites import Axis
 
 
-def spectra_at(spectra: Array, positions: Array, order: int = 0) -> Array:
-    """(bands, k) `spectra`, or their slope, at fractional band indices."""
-    bands = Axis(len(spectra))
+def between_bands(loadings: Array, positions: Array, order: int = 0) -> Array:
+    """(bands, k) `loadings`, or their slope, at fractional band indices."""
+    bands = Axis(len(loadings))
     like = torch.empty(0, dtype=torch.float64)
     at_bands = cosine_jet(bands, bands.count, bands.positions(like))[0].numpy()
     factor = cosine_jet(bands, bands.count, torch.tensor(positions, dtype=like.dtype))[order]
-    return np.asarray(factor.numpy() @ (at_bands.T @ spectra))
+    return np.asarray(factor.numpy() @ (at_bands.T @ loadings))
 
 
 def band_gaps(wavelengths: Sequence[float] | None, bands: int) -> Array:
@@ -36,15 +36,15 @@ def band_gaps(wavelengths: Sequence[float] | None, bands: int) -> Array:
     return np.asarray(np.maximum(gaps / np.median(gaps[gaps > 0]), 0.5))
 
 
-def spectral_slopes(basis: Array, gain: Array, gaps: Array, oversampling: int) -> Array:
-    """∂spectrum/∂wavelength at `oversampling` places between each pair of bands.
+def band_slopes(basis: Array, gain: Array, gaps: Array, oversampling: int) -> Array:
+    """∂loading/∂wavelength at `oversampling` places between each pair of bands.
 
-    Spectra are smooth in the data's own units, not after each band is scaled by its noise. The
+    Loadings are smooth in the data's own units, not after each band is scaled by its noise. The
     slopes are then taken relative to that noise, and to their own size.
     """
     positions = (np.arange(len(gaps) * oversampling) + 0.5) / oversampling
     below = positions.astype(int)
-    slopes = spectra_at(basis * gain[:, None], positions, order=1) / gaps[below, None]
+    slopes = between_bands(basis * gain[:, None], positions, order=1) / gaps[below, None]
     live = (gain[below] > 0) & (gain[below + 1] > 0)
     noise = np.where(live, np.hypot(gain[below], gain[below + 1]), np.inf)
     slopes = slopes / noise[:, None]

@@ -1,6 +1,6 @@
-"""What a cube's bands say about each other: band noise, the signal subspace, stripes, impulses.
+"""Estimates from the correlation of a cube's bands: noise, signal subspace, stripes, impulses.
 
-Spectra are (bands, pixels) and, unless said otherwise, in units of each band's noise.
+Signatures are (bands, pixels) and, unless said otherwise, in units of each band's noise.
 """
 
 from __future__ import annotations
@@ -19,12 +19,12 @@ def robust_spread(values: Array, axis: int | None = None) -> Array:
     return np.asarray(_MAD_TO_SIGMA * np.median(np.abs(values), axis=axis))
 
 
-def regression_noise(spectra: Array, weight: Array) -> Array:
+def regression_noise(signatures: Array, weight: Array) -> Array:
     """Each band's spread about its prediction from the other bands, where `weight` is 1."""
-    bands, pixels = spectra.shape
+    bands, pixels = signatures.shape
     if pixels < 4 * bands:
         return np.full(bands, np.inf)
-    centred = spectra - spectra.mean(1, keepdims=True, dtype=float)
+    centred = signatures - signatures.mean(1, keepdims=True, dtype=float)
     gram = centred @ centred.T
     precision = np.linalg.inv(gram + np.eye(bands) * (1e-9 * np.trace(gram) / bands + 1e-30))
     residual = precision @ centred / np.diag(precision)[:, None]
@@ -33,17 +33,17 @@ def regression_noise(spectra: Array, weight: Array) -> Array:
 
 
 def signal_basis(planes: Array, rank: int | None) -> Array:
-    """(bands, rank): the spectra that stand above the noise in (n, bands, rows, columns).
+    """(bands, rank): the signatures that stand above the noise in (n, bands, rows, columns).
 
-    Half of the evidence is the covariance between neighbouring pixels, which noise does not enter.
+    It averages the covariance less the noise's with the noise-free covariance of adjacent pixels.
     """
     bands = planes.shape[1]
     cube = (planes - planes.mean((0, 2, 3), keepdims=True)).swapaxes(0, 1)
-    spectra = cube.reshape(bands, -1).astype(float)
-    pixels = spectra.shape[1]
+    signatures = cube.reshape(bands, -1).astype(float)
+    pixels = signatures.shape[1]
     neighbours = (np.roll(cube, 1, 2) + np.roll(cube, 1, 3)).reshape(bands, -1) / 2
-    lagged = spectra @ neighbours.T / pixels
-    signal = (spectra @ spectra.T / pixels - np.eye(bands) + (lagged + lagged.T) / 2) / 2
+    lagged = signatures @ neighbours.T / pixels
+    signal = (signatures @ signatures.T / pixels - np.eye(bands) + (lagged + lagged.T) / 2) / 2
     strength, vectors = np.linalg.eigh(signal)
     if rank is None:
         ratio = bands / pixels
@@ -53,29 +53,29 @@ def signal_basis(planes: Array, rank: int | None) -> Array:
 
 
 def without_outliers(
-    spectra: Array, known: Array, basis: Array, gamma: float
+    signatures: Array, known: Array, basis: Array, gamma: float
 ) -> tuple[Array, Array]:
-    """Spectra whose gaps and impulses are predicted from the other bands, and what was kept."""
-    basis = basis.astype(spectra.dtype)
-    cleaned, kept = spectra, known
+    """Signatures whose gaps and impulses are predicted from the other bands, and what was kept."""
+    basis = basis.astype(signatures.dtype)
+    cleaned, kept = signatures, known
     for threshold in (4 * gamma, 2 * gamma, gamma, gamma):
         model = basis @ (basis.T @ cleaned)
-        kept = known & (np.abs(spectra - model) < threshold)
-        cleaned = np.where(kept, spectra, model)
+        kept = known & (np.abs(signatures - model) < threshold)
+        cleaned = np.where(kept, signatures, model)
     return cleaned, kept
 
 
 def stripes(cube: Array, known: Array, basis: Array, axis: int) -> Array:
     """Offsets of whole columns (`axis` −2) or rows (−1) of single bands, shaped to broadcast.
 
-    Only what the subspace cannot explain counts, so straight lines in the scene are safe.
+    Only what the subspace cannot explain counts, so straight lines in the scene are kept.
     `cube` is (bands, ..., rows, columns).
     """
     bands = len(basis)
     shape = tuple(1 if i == axis % cube.ndim else n for i, n in enumerate(cube.shape))
     if min(cube.shape[-2:]) < 16:
         return np.zeros(shape)
-    # A stripe shows only against the bands that the subspace leaves free.
+    # Stripes are found outside the subspace, so at least half the dimensions must be left there.
     basis = basis[:, : bands // 2]
     outside = np.eye(bands) - basis @ basis.T
     departures = np.tensordot(basis, np.tensordot(basis.T, cube, 1), 1)
@@ -90,43 +90,43 @@ def stripes(cube: Array, known: Array, basis: Array, axis: int) -> Array:
         residual = outside @ (profile - offsets)
         spread = np.maximum(robust_spread(residual, 1)[:, None], np.sqrt(freedom / counts))
         # One stripe leaks into the other bands, so each line takes its clearest one per round.
-        evidence = np.where(offsets == 0, np.abs(residual) / spread, 0)
-        clearest = np.where(evidence > 3.5, np.abs(residual) / np.sqrt(freedom), 0)
+        significance = np.where(offsets == 0, np.abs(residual) / spread, 0)
+        clearest = np.where(significance > 3.5, np.abs(residual) / np.sqrt(freedom), 0)
         chosen = (offsets != 0) | ((clearest == clearest.max(0)) & (clearest > 0))
         offsets += chosen * residual / np.maximum(freedom, 0.6)
-    # A line that departs smoothly in most bands is a road of some rare material.
+    # A line that departs smoothly in most bands is a rare material in the scene, and is kept.
     departure = outside @ profile
     smooth = (departure[1:] * departure[:-1]).sum(0) > 0.7 * (departure**2).sum(0)
     offsets[:, smooth & ((offsets != 0).mean(0) > 0.25)] = 0
     return offsets.reshape(shape)
 
 
-def with_rare_spectra(spectra: Array, basis: Array, gamma: float) -> Array:
-    """`basis` plus the spectra of small targets, which are too few to show in the covariance.
+def with_rare_signatures(signatures: Array, basis: Array, gamma: float) -> Array:
+    """`basis` plus the signatures of small targets, which are too few to show in the covariance.
 
-    Such a pixel misses the subspace in many bands at once, where an impulse does in one.
+    Such a pixel departs from the subspace in many bands at once, where an impulse does in one.
     """
     bands, rank = basis.shape
     room = min(_MOST_RARE, bands - rank - 4)
     if room <= 0:
         return basis
-    basis = basis.astype(spectra.dtype)
+    basis = basis.astype(signatures.dtype)
     scores, outliers = [], 0
-    for part in np.array_split(spectra, max(1, spectra.size // 2**21), axis=1):
+    for part in np.array_split(signatures, max(1, signatures.size // 2**21), axis=1):
         residual = np.clip(part - basis @ (basis.T @ part), -3, 3)
         scores.append([(residual**2).sum(0), (residual[1:] * residual[:-1]).sum(0)])
         outliers += int(np.count_nonzero(np.abs(residual) == 3))
     score = np.concatenate(scores, axis=1)
     score -= np.median(score, axis=1, keepdims=True)
-    surprise = (score / np.maximum(robust_spread(score, 1), np.sqrt(bands))[:, None]).max(0)
-    suspects = np.argsort(surprise)[::-1][:256]
-    rare = spectra[:, suspects[surprise[suspects] > 6]]
-    # An impulse in a strong band also drags the other bands off the subspace.
+    z_score = (score / np.maximum(robust_spread(score, 1), np.sqrt(bands))[:, None]).max(0)
+    candidates = np.argsort(z_score)[::-1][:256]
+    rare = signatures[:, candidates[z_score[candidates] > 6]]
+    # An impulse in a strong band also gives the other bands a residual.
     smooth = ndimage.median_filter(rare, (5, 1), mode="mirror")
     roughness = np.maximum(robust_spread(np.diff(rare, axis=0), 0), 1)
     rare = np.where(np.abs(rare - smooth) > gamma * roughness, smooth, rare)
     # The more impulses there are, the more bands of one pixel they hit by chance.
-    fewest_bands = min(2.5 + 80 * outliers / spectra.size, bands / 3)
+    fewest_bands = min(2.5 + 80 * outliers / signatures.size, bands / 3)
     for _ in range(room if rare.size else 0):
         residual = rare - basis @ (basis.T @ rare)
         power = np.square(residual, dtype=float)

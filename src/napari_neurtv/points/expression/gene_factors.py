@@ -33,8 +33,8 @@ class Factors:
     def information(self, levels: Array, seen: Array) -> tuple[Array, Array]:
         """J (spots, r, r) and h (spots, r): a spot's log-likelihood is hᵀu − ½ uᵀJu."""
         weighted = self.loadings / self.noise[:, None]
-        pull = (levels - self.mean) * seen @ weighted
-        return _masked_products(seen, weighted, self.loadings), pull
+        potential = (levels - self.mean) * seen @ weighted
+        return _masked_sums(seen, weighted[:, :, None] * self.loadings[:, None]), potential
 
 
 def neighbour_means(positions: Array) -> scipy.sparse.csr_array:
@@ -67,16 +67,18 @@ def improve(
     """`levels` is 0 wherever the float mask `seen` is."""
     identity = np.eye(factors.loadings.shape[1], dtype=np.float32)
     for done in range(rounds):
-        information, pull = factors.information(levels, seen)
-        doubt = invert(information + identity)
-        scores = (doubt @ (pull + factors.expected)[..., None])[..., 0]
+        information, potential = factors.information(levels, seen)
+        covariance = invert(information + identity)
+        scores = (covariance @ (potential + factors.expected)[..., None])[..., 0]
         yield (done + 0.5) / rounds
-        loadings, mean, noise = regress(levels, seen, scores, doubt)
+        loadings, mean, noise = regress(levels, seen, scores, covariance)
 
         around = (neighbours @ scores).astype(np.float64)
-        steady = around.T @ around + 1e-3 * len(scores) * identity
-        expected = around @ np.linalg.solve(steady, around.T @ scores)
-        scatter, total = (x.T @ x / len(x) + doubt.mean(0) for x in (scores - expected, scores))
+        regularised = around.T @ around + 1e-3 * len(scores) * identity
+        expected = around @ np.linalg.solve(regularised, around.T @ scores)
+        scatter, total = (
+            x.T @ x / len(x) + covariance.mean(0) for x in (scores - expected, scores)
+        )
         basis = scipy.linalg.eigh(total, scatter)[1][:, ::-1].astype(np.float32)
         loadings = np.linalg.solve(basis, loadings.T).T
         factors = Factors(loadings, mean, noise, scores @ basis, expected.astype("f4") @ basis)
@@ -84,18 +86,20 @@ def improve(
     return factors
 
 
-def regress(levels: Array, seen: Array, scores: Array, doubt: Array) -> tuple[Array, Array, Array]:
-    """Each gene's loadings, mean and noise, given factors with the covariances `doubt`."""
+def regress(
+    levels: Array, seen: Array, scores: Array, covariance: Array
+) -> tuple[Array, Array, Array]:
+    """Each gene's loadings, mean and noise, given factors with this posterior `covariance`."""
     spots, rank = scores.shape
     inputs = np.column_stack([scores, np.ones(spots, np.float32)])
     moments = inputs[:, :, None] * inputs[:, None]
-    moments[:, :rank, :rank] += doubt
+    moments[:, :rank, :rank] += covariance
     # One more spot, at which every gene is at its mean, keeps rare genes' loadings finite.
     prior = moments.mean(0, dtype=np.float64)
     normal = _masked_sums(seen.T, moments) + prior
-    pull = levels.T @ inputs
-    solution = np.linalg.solve(normal, pull[..., None])[..., 0]
-    unexplained = np.square(levels).sum(0) - (solution * pull).sum(1)
+    cross = levels.T @ inputs
+    solution = np.linalg.solve(normal, cross[..., None])[..., 0]
+    unexplained = np.square(levels).sum(0) - (solution * cross).sum(1)
     noise = np.maximum((unexplained + 1) / (seen.sum(0) + 1), _LEAST_NOISE).astype(np.float32)
     return solution[:, :rank].astype("f4"), solution[:, rank].astype("f4"), noise
 
@@ -105,10 +109,6 @@ def invert(matrices: Array) -> Array:
     if (matrices == matrices[0]).all():
         return np.broadcast_to(np.linalg.inv(matrices[0]), matrices.shape)
     return np.linalg.inv(matrices)
-
-
-def _masked_products(mask: Array, left: Array, right: Array) -> Array:
-    return _masked_sums(mask, left[:, :, None] * right[:, None])
 
 
 def _masked_sums(mask: Array, symmetric: Array) -> Array:

@@ -1,7 +1,7 @@
 """The model of `restore_expression`: genes are mixtures of a few factors.
 
 A spot's factors are the spatial field there plus a part of the spot's own, such as its depth of
-sequencing, which only its other genes can reveal.
+sequencing, which is estimated from its other genes.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _LEADING_GENES = 512
 _GENES_PER_PASS = 512
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _HIGHEST_RANK = 128
-_WORTH_A_FACTOR = 0.005  # the share by which a higher rank must lower the error
+_LEAST_GAIN = 0.005  # the share by which a higher rank must lower the error
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 16, 8
 _HELD_OUT_SHARE = 0.1
 _OWN_SHARE = 0.85  # of a spot's scatter about its neighbours; the field's roughness is the rest
@@ -34,7 +34,7 @@ def kind_of(table: Array) -> str:
     return "normalised" if (table < 0).any() or (table > np.floor(table)).any() else "counts"
 
 
-def _weigh_in_counts(means: Array, counts: Array, seen: Array) -> None:
+def _gamma_poisson_update(means: Array, counts: Array, seen: Array) -> None:
     """Move `means` toward the counts, as far as a gene scatters more than Poisson noise does.
 
     This is the mean of a gamma–Poisson posterior, with each gene's dispersion from its moments.
@@ -47,22 +47,24 @@ def _weigh_in_counts(means: Array, counts: Array, seen: Array) -> None:
 
 
 class _Spots:
-    """What each spot's own genes say about its factors, given the field."""
+    """The posterior of each spot's factors, given its own genes and the field."""
 
     def __init__(self, factors: Factors, levels: Array, seen: Array) -> None:
         self.factors = factors
-        information, self._pull = factors.information(levels, seen)
+        information, self._potential = factors.information(levels, seen)
         self._identity = np.eye(information.shape[-1], dtype=np.float32)
-        self.doubt = gene_factors.invert(information + self._identity / _OWN_SHARE)
+        self.covariance = gene_factors.invert(information + self._identity / _OWN_SHARE)
 
     def evidence(self) -> Evidence:
-        coupling = self._identity - self.doubt / _OWN_SHARE
-        targets = targets_for(coupling, times(self.doubt, self._pull), self.factors.scores)
+        coupling = self._identity - self.covariance / _OWN_SHARE
+        targets = targets_for(
+            coupling, times(self.covariance, self._potential), self.factors.scores
+        )
         bound = np.clip(np.trace(coupling, axis1=1, axis2=2), 0, 1)[:, None]
         return Evidence(targets, bound, self.factors.scores, coupling)
 
     def scores(self, field: Array, spots: Array | slice = slice(None)) -> Array:
-        return times(self.doubt[spots], self._pull[spots] + field / _OWN_SHARE)
+        return times(self.covariance[spots], self._potential[spots] + field / _OWN_SHARE)
 
 
 class ExpressionModel:
@@ -106,9 +108,8 @@ class ExpressionModel:
         levels -= mean
         levels *= self._seen & (high > low)
         self._spread = np.sqrt(np.einsum("ng,ng->g", levels, levels, dtype=np.float64) / counts)
-        self._levels = (levels / np.where(high > low, self._spread, 1).astype(mean.dtype)).astype(
-            "f4"
-        )
+        divisor = np.where(high > low, self._spread, 1).astype(mean.dtype)
+        self._levels = (levels / divisor).astype("f4")
         # Ordered by their values alone, so that the order they came in cannot matter.
         fingerprint = np.einsum("ng,n->g", self._levels, np.sin(np.arange(len(levels), dtype="f4")))
         self._leading = np.lexsort((fingerprint, -self._spread))[:_LEADING_GENES]
@@ -155,7 +156,7 @@ class ExpressionModel:
             span = index / len(ranks), (index + 1) / len(ranks)
             factors = yield from within(rounds, *span)
             error = self._errors(factors, factors.scores, slice(None)).sum()
-            if error < least * (1 - _WORTH_A_FACTOR):
+            if error < least * (1 - _LEAST_GAIN):
                 best, least, failures = factors, error, 0
             elif (failures := failures + 1) == 2:
                 break
@@ -169,8 +170,8 @@ class ExpressionModel:
         )
 
     def _fit_decoder(self, factors: Factors) -> Work[Decoder]:
-        crude = self.decoder
-        count, rank = len(crude.mean), factors.loadings.shape[1]
+        initial = self.decoder
+        count, rank = len(initial.mean), factors.loadings.shape[1]
         loadings, mean = np.zeros((count, rank)), np.zeros(count)
         loadings[self._leading], mean[self._leading] = factors.loadings, factors.mean
         others = np.setdiff1d(np.arange(count), self._leading)
@@ -180,32 +181,32 @@ class ExpressionModel:
             fitted, level, noise = gene_factors.regress(
                 self._levels[:, genes], seen, factors.scores, np.zeros((), np.float32)
             )
-            # James–Stein: a gene keeps only what it explains beyond chance.
+            # James–Stein: shrink loadings by the share of their fit that chance would give.
             explained = np.maximum(seen.sum(0) * (1 - noise) / noise, 1e-6)
-            trust = np.maximum(1 - rank / explained, 0)
-            loadings[genes], mean[genes] = fitted * trust[:, None], level * trust
+            shrinkage = np.maximum(1 - rank / explained, 0)
+            loadings[genes], mean[genes] = fitted * shrinkage[:, None], level * shrinkage
             yield start / len(others)
         decoder = replace(
-            crude,
-            loadings=(loadings.T * self._spread).astype(crude.mean.dtype),
-            mean=(crude.mean + mean * self._spread).astype(crude.mean.dtype),
+            initial,
+            loadings=(loadings.T * self._spread).astype(initial.mean.dtype),
+            mean=(initial.mean + mean * self._spread).astype(initial.mean.dtype),
         )
         if not self._counts:
             return decoder
         totals = decoder.values(factors.scores).sum(0, where=self._seen)
         gain = np.divide(self._totals, totals, out=np.ones(count), where=totals > 0)
-        return replace(decoder, gain=gain.astype(crude.mean.dtype))
+        return replace(decoder, gain=gain.astype(initial.mean.dtype))
 
     def held_out(self) -> HeldOut:
         assert self._learnt is not None
-        trial, marked = self._learnt[1], np.flatnonzero(self._hidden.any(1))
+        trial, scored = self._learnt[1], np.flatnonzero(self._hidden.any(1))
         baseline = np.square(self._lead[0] * self._hidden) @ self._spread[self._leading] ** 2
 
         def errors(chosen: Array, components: Array) -> Array:
-            spots = marked[chosen]
+            spots = scored[chosen]
             return self._errors(trial.factors, trial.scores(components, spots), spots)
 
-        return HeldOut(trial.evidence(), self.known[marked], baseline[marked], errors)
+        return HeldOut(trial.evidence(), self.known[scored], baseline[scored], errors)
 
     def estimate(self, components: Array, *, denoise: bool) -> Array:
         if self._learnt is None:
@@ -215,21 +216,21 @@ class ExpressionModel:
         components[self.known] = scores
         levels = components @ self.decoder.loadings + self.decoder.mean
         if denoise:
-            # A value may not vouch for its own spot's part, or noise would pass for signal.
+            # Leave each value out of its own estimate, which would otherwise keep its noise.
             misfit = self._lead[0] - scores @ spots.factors.loadings.T - spots.factors.mean
             levels[np.ix_(self.known, self._leading)] -= misfit * self._self_influence
         values = self.decoder.from_levels(levels)
         if denoise and self._counts:
-            _weigh_in_counts(values, self._table, ~self.unknown)
+            _gamma_poisson_update(values, self._table, ~self.unknown)
         return values
 
     @cached_property
     def _self_influence(self) -> Array:
-        """Times a value's misfit, how far that value has drawn its own estimate."""
+        """h / (1 − h) for the leverage h: times a residual, the leave-one-out correction."""
         assert self._learnt is not None
         spots = self._learnt[0]
         loadings = spots.factors.loadings
         squares = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
-        leverage = spots.doubt.reshape(len(self.known), -1) @ squares.T / spots.factors.noise
+        leverage = spots.covariance.reshape(len(self.known), -1) @ squares.T / spots.factors.noise
         leverage = np.minimum(leverage * self._lead[1], 0.999)
         return np.asarray(leverage / (1 - leverage) * self._spread[self._leading], np.float32)
