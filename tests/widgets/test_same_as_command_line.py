@@ -2,11 +2,14 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from napari_neurtv import io
 from napari_neurtv.cli import main
+from napari_neurtv.cli.choices import request_for
+from napari_neurtv.cli.parser import build_parser
 from napari_neurtv.problems import tables
 from napari_neurtv.widgets.files.layers import add_record
 from napari_neurtv.widgets.restore.points_panel import GIVEN_VALUE
@@ -105,3 +108,32 @@ def test_a_cloud_with_the_colour_marker(both, tmp_path):
     record, layer = both("in.ply", "restore_points", "255")
     assert_array_equal(layer.features["filled"], IS_GAP)
     assert_allclose(layer.face_color[:, :3], record.colours, atol=0.51 / 255)
+
+
+@pytest.mark.parametrize("name", ["in.npy", "in.zarr", None])
+def test_the_bands_of_an_unlabelled_cube_are_last(model, dock, tmp_path, name):
+    cube = np.zeros((15, 18, 24), "f4")  # a stack, unless the task says that it has bands
+    np.save(tmp_path / "in.npy", cube)
+    zarr.save_array(tmp_path / "in.zarr", cube)
+    if name:
+        record = io.read(tmp_path / name)
+        for flags, axis in ([], 2), (["--axes", "QYX"], 0):
+            arguments = build_parser().parse_args(["denoise-hsi", name, "-o", "out", *flags])
+            assert request_for(record, arguments)[0].problem().channel_axis == axis
+        add_record(model, record)
+    else:
+        model.add_image(cube)
+    assert dock.source.image.letters == "ZYX"
+    dock.source.task.value = "denoise_hsi"
+    assert dock.source.read().problem().channel_axis == 2
+
+
+@pytest.mark.parametrize("name", ["in.tif", "in.zarr"])
+def test_a_stack_that_names_its_picture_has_its_bands_first(model, dock, tmp_path, name):
+    io.write(tmp_path / name, io.Raster(data=np.zeros((15, 18, 24), "f4"), axes="QYX"))
+    record = io.read(tmp_path / name)
+    arguments = build_parser().parse_args(["denoise-hsi", name, "-o", "out"])
+    assert request_for(record, arguments)[0].problem().channel_axis == 0
+    add_record(model, record)
+    dock.source.task.value = "denoise_hsi"
+    assert dock.source.image.letters == "CYX"

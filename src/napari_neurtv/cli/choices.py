@@ -5,8 +5,10 @@ from __future__ import annotations
 import argparse
 import difflib
 from collections.abc import Sequence
+from dataclasses import replace
 
 from napari_neurtv.io import PointTable, Raster, Record
+from napari_neurtv.io.axes import guess_axes
 from napari_neurtv.io.errors import listed
 from napari_neurtv.io.point_columns import COLOUR_NAMES, measured_columns
 from napari_neurtv.problems.axis_roles import AxisRoles
@@ -33,6 +35,8 @@ def request_for(
 
 def _raster_request(raster: Raster, arguments: argparse.Namespace) -> tuple[RasterRequest, str]:
     spec = TASKS[arguments.task]
+    if spec.has_bands and raster.source.get("axes_are_guessed") and not arguments.axes:
+        raster = replace(raster, axes=guess_axes(raster.data.shape, has_bands=True))
     roles = _roles(raster.axes, is_cube=spec.has_bands, volume=getattr(arguments, "volume", False))
     missing = Missing(value=raster.nodata)
     if spec.fills_gaps:

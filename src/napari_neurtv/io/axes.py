@@ -29,13 +29,14 @@ def checked_axes(axes: str, shape: Sequence[int]) -> str:
     return letters
 
 
-def guess_axes(shape: Sequence[int]) -> str:
-    """Letters for an array that has none."""
-    last = "YX" if not ends_in_channels(shape) else "YXS" if shape[-1] in (3, 4) else "YXC"
-    return last.rjust(len(shape), "Q")
+def guess_axes(shape: Sequence[int], *, has_bands: bool = False) -> str:
+    """Letters for an array that has none. `has_bands` rules out that it is a movie."""
+    if not ends_in_channels(shape, has_bands=has_bands):
+        return "YX".rjust(len(shape), "Q")
+    return ("YXS" if shape[-1] in (3, 4) else "YXC").rjust(len(shape), "Q")
 
 
-def ends_in_channels(shape: Sequence[int]) -> bool:
+def ends_in_channels(shape: Sequence[int], *, has_bands: bool = False) -> bool:
     """Whether the last axis is more likely to hold colours or bands than to be X."""
     if len(shape) < 3:
         return False
@@ -43,7 +44,8 @@ def ends_in_channels(shape: Sequence[int]) -> bool:
     leading, trailing = _aspect_ratio(first, second), _aspect_ratio(second, last)
     # A movie can have about as many frames as rows, so similar lengths are not enough.
     is_square = first == second or (leading <= _NEARLY_SQUARE and last < _NARROWEST_FRAME)
-    return last in (3, 4) or (leading < trailing and (is_square or trailing > _WIDEST_FRAME))
+    is_no_movie = has_bands or is_square or trailing > _WIDEST_FRAME
+    return last in (3, 4) or (leading < trailing and is_no_movie)
 
 
 def _aspect_ratio(first: int, second: int) -> float:

@@ -62,6 +62,7 @@ def guess_letters(
     labels: Sequence[str] = (),
     displayed: Sequence[int] = (),
     num_bands: int | None = None,
+    has_bands: bool = False,
 ) -> str:
     """Roles for an array without its RGB axis: from a file's axes, axis labels, then the shape.
 
@@ -79,7 +80,13 @@ def guess_letters(
     ]
     if "Y" not in letters or "X" not in letters:
         letters = ["?" if letter in "YX" else letter for letter in letters]
-        _place_picture(letters, shape, displayed, num_bands)
+        free = [axis for axis, letter in enumerate(letters) if letter == "?"]
+        free, rolled = free if len(free) >= 2 else list(range(ndim)), sorted(displayed)
+        if len(rolled) == 2 and rolled != free[-2:] and set(rolled) <= set(free):
+            free = rolled
+        elif _ends_in_bands([shape[axis] for axis in free[-3:]], num_bands, has_bands=has_bands):
+            free.pop()
+        letters[free[-2]], letters[free[-1]] = "Y", "X"
     for axis in reversed(range(ndim)):
         if letters[axis] == "?":
             is_channel = shape[axis] == num_bands or axis > letters.index("X")
@@ -93,22 +100,7 @@ def _letter_of(label: str) -> str:
     return next((letter for letter, names in _LABELS.items() if re.fullmatch(names, text)), "?")
 
 
-def _place_picture(
-    letters: list[str], shape: Sequence[int], displayed: Sequence[int], num_bands: int | None
-) -> None:
-    unknown = [axis for axis, letter in enumerate(letters) if letter == "?"]
-    if len(unknown) < 2:
-        unknown = list(range(len(letters)))
-    rolled = sorted(displayed)
-    if len(rolled) == 2 and rolled != unknown[-2:] and set(rolled) <= set(unknown):
-        unknown = rolled
-    elif len(unknown) > 2 and _ends_in_bands([shape[axis] for axis in unknown[-3:]], num_bands):
-        unknown.pop()
-    letters[unknown[-2]], letters[unknown[-1]] = "Y", "X"
-
-
-def _ends_in_bands(sizes: list[int], num_bands: int | None) -> bool:
-    first, _, last = sizes
-    if num_bands in (first, last) and first != last:
-        return last == num_bands
-    return ends_in_channels(sizes)
+def _ends_in_bands(sizes: list[int], num_bands: int | None, *, has_bands: bool) -> bool:
+    if len(sizes) == 3 and num_bands in (sizes[0], sizes[2]) and sizes[0] != sizes[2]:
+        return sizes[2] == num_bands
+    return ends_in_channels(sizes, has_bands=has_bands)

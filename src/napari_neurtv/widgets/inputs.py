@@ -24,7 +24,7 @@ from napari_neurtv.problems.tables import TableRequest
 from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import Task
-from napari_neurtv.widgets.files.records import band_fields
+from napari_neurtv.widgets.files.records import band_fields, source_of
 from napari_neurtv.widgets.placement import Placement
 
 _IMAGE_STYLE = (
@@ -39,15 +39,19 @@ def full_resolution(layer: Layer) -> Any:
     return layer.data[0] if layer.multiscale else layer.data
 
 
-def guessed_letters(layer: Image, displayed: Sequence[int] = ()) -> str:
+def guessed_letters(layer: Image, displayed: Sequence[int] = (), *, has_bands: bool = False) -> str:
     """The likely role of each axis of a layer, leaving out the RGB axis."""
     wavelengths = layer.metadata.get("wavelengths")
+    stated = layer.metadata.get("axes")
+    if has_bands and source_of(layer.metadata).get("axes_are_guessed") and "C" not in str(stated):
+        stated = "Q" * layer.ndim
     return guess_letters(
         full_resolution(layer).shape[: layer.ndim],
-        stated=layer.metadata.get("axes"),
+        stated=stated,
         labels=layer.axis_labels,
         displayed=displayed,
         num_bands=None if wavelengths is None else len(wavelengths),
+        has_bands=has_bands,
     )
 
 

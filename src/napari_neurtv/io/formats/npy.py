@@ -24,7 +24,7 @@ def read(path: Path, options: ReadOptions) -> Raster:
         raise FileError("it holds pickled objects, which can run code: save an array of numbers")
     step = -1 if is_fortran else 1
     data = raw_array(path, dtype, shape[::step], offset, tuple(range(len(shape)))[::step])
-    return Raster(data=data, axes=guess_axes(shape))
+    return Raster(data=data, axes=guess_axes(shape), source={"axes_are_guessed": True})
 
 
 def write(path: Path, raster: Raster) -> None:

@@ -39,7 +39,8 @@ def read(path: Path, options: ReadOptions) -> Raster:
         array = _open_array(path)
         names = getattr(array.metadata, "dimension_names", None)
         axes = _letters(names or attributes.get("_ARRAY_DIMENSIONS") or ())
-        raster = Raster(data=array, axes=axes or guess_axes(array.shape))
+        source = {"axes_are_guessed": not axes and _NOTES_KEY not in attributes}
+        raster = Raster(data=array, axes=axes or guess_axes(array.shape), source=source)
     return with_notes(raster, attributes.get(_NOTES_KEY))
 
 

@@ -14,7 +14,7 @@ from napari_neurtv.io.units import unit_symbol
 from napari_neurtv.problems.axis_roles import guess_letters
 
 
-def _source(metadata: dict[str, Any]) -> dict[str, Any]:
+def source_of(metadata: dict[str, Any]) -> dict[str, Any]:
     """Other plugins may use the key "source" for something else."""
     given = metadata.get("source")
     source = dict(given) if isinstance(given, dict) else {}
@@ -40,7 +40,7 @@ def raster_of(data: Any, state: dict[str, Any]) -> Raster:
     """An Image layer in the axis order, and for a result the type, of the file it came from."""
     data = data[0] if state["multiscale"] else data
     metadata, rgb = state["metadata"], int(state["rgb"])
-    source = _source(metadata)
+    source = source_of(metadata)
     source["dtype"] = metadata.get("neurtv", {}).get("dtype", np.dtype(data.dtype).name)
     axes = _axes(data.shape, state)
     raster = Raster(
@@ -78,7 +78,7 @@ def table_of(data: Any, state: dict[str, Any]) -> PointTable:
     if not len(data):
         raise FileError(f"the layer {state['name']!r} has no points: choose another")
     metadata = state["metadata"]
-    source, colours = _source(metadata), np.asarray(state["face_color"])[:, :3]
+    source, colours = source_of(metadata), np.asarray(state["face_color"])[:, :3]
     # Without a file to go by, colours count as data if they vary and do not merely show genes.
     looks_coloured = "expression" not in metadata and (colours != colours[0]).any()
     names = source.get("coordinate_names", ())

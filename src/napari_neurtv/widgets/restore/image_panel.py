@@ -95,10 +95,15 @@ class ImagePanel(Form):
 
     def set_task(self, task: Task) -> None:
         self._task = task
-        others = [box for box in self.roles if box.value in "ZT"]
-        is_rgb = self._layer is not None and self._layer.rgb
-        if TASKS[task].has_bands and "C" not in self.letters and others and not is_rgb:
-            others[-1].value = "C"
+        layer, letters = self._layer, self.letters
+        if TASKS[task].has_bands and "C" not in letters and layer is not None and not layer.rgb:
+            guess = partial(guessed_letters, layer, displayed_axes(self._viewer, layer))
+            if letters == guess():  # roles that the user has corrected are kept
+                for box, letter in zip(self.roles, guess(has_bands=True), strict=True):
+                    box.value = letter
+            others = [box for box in self.roles if box.value in "ZT"]
+            if others and "C" not in self.letters:
+                others[-1].value = "C"
         self._refresh()
 
     def read(self) -> GridInput:
