@@ -21,7 +21,6 @@ class Sweep:
     def __init__(self, job: Job, requested: Settings, pick: Callable[[Array], Array]) -> None:
         self._job, self._requested, self._pick = job, requested, pick
         self._centre = job.settings.lam or requested.lam
-        self._series: list[float] = []
         self._results: list[Array] = []
         self._is_steered = False
 
@@ -32,7 +31,7 @@ class Sweep:
     @property
     def strengths(self) -> list[float]:
         """The λ of each finished result."""
-        return self._series[: len(self._results)]
+        return [(self._centre or 0) * factor for factor in FACTORS[: len(self._results)]]
 
     def stack(self) -> Array:
         """The finished results along a new first axis."""
@@ -46,13 +45,12 @@ class Sweep:
             self._centre = self._job.settings.lam
         if not self._centre:
             raise ValueError("a sweep needs a λ above 0 to start from: set one")
-        self._series = [self._centre * factor for factor in FACTORS]
-        while (done := len(self._results)) < len(self._series):
+        while (done := len(self._results)) < len(FACTORS):
             if not self._is_steered:
-                self._job.steer(replace(self._requested, lam=self._series[done]))
+                self._job.steer(replace(self._requested, lam=self._centre * FACTORS[done]))
                 self._is_steered = True
             for share in self._job.steps():
-                yield (done + share) / len(self._series)
+                yield (done + share) / len(FACTORS)
             self._results.append(self._pick(self._job.snapshot(maps=False).restored))
             self._is_steered = False
 

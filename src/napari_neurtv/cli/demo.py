@@ -20,10 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
         reason = why_no_window()
         if reason is None:
             print("Press Run in the Restore dock, on the right of the viewer.", flush=True)
-            view.launch(
-                lambda viewer: viewer.open_sample(console.PROGRAM, "noisy-photograph"),
-                side_by_side=True,
-            )
+            view.launch(sample="noisy-photograph")
             return 0
         print(f"Saving a picture in place of the viewer, as {reason}.", flush=True)
         path = _usual_name(overwrite=arguments.overwrite)

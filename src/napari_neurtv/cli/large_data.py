@@ -59,31 +59,6 @@ def restore(
     problem = request.problem()
     shape = blocks.block_shape(problem)
     count = blocks.block_count(problem, shape)
-    with _client(arguments.scheduler) as client:
-        output = _open_output(request, summary, path, shape, settings, arguments)
-        resumed = sum(map(output.has, range(count)))
-        store = _Store(output, replace(request, missing=None))
-        shares = blocks.restore_blocks(problem, settings, store, shape, client=client)
-        try:
-            console.follow(shares, path.name)
-        except BaseException as error:
-            if output.is_empty():
-                output.discard()
-            elif isinstance(error, KeyboardInterrupt):
-                raise KeyboardInterrupt("run the same command again to resume") from error
-            raise
-    output.finish(count)
-    return f"{count} block{'s' * (count > 1)}" + f", {resumed} from an earlier run" * bool(resumed)
-
-
-def _open_output(
-    request: RasterRequest,
-    summary: str,
-    path: Path,
-    shape: tuple[int, ...],
-    settings: Settings,
-    arguments: argparse.Namespace,
-) -> ResumableZarr:
     raster, mask = request.raster, getattr(arguments, "mask", None)
     run = {
         "release": version(console.PROGRAM),
@@ -100,7 +75,21 @@ def _open_output(
     chunks = list(shape)
     if (channel := request.roles.channel) is not None:
         chunks[channel] = raster.data.shape[channel]
-    return ResumableZarr(path, like, dtype, tuple(chunks), run, overwrite=arguments.overwrite)
+    with _client(arguments.scheduler) as client:
+        output = ResumableZarr(path, like, dtype, tuple(chunks), run, overwrite=arguments.overwrite)
+        resumed = sum(map(output.has, range(count)))
+        store = _Store(output, replace(request, missing=None))
+        shares = blocks.restore_blocks(problem, settings, store, shape, client=client)
+        try:
+            console.follow(shares, path.name)
+        except BaseException as error:
+            if output.is_empty():
+                output.discard()
+            elif isinstance(error, KeyboardInterrupt):
+                raise KeyboardInterrupt("run the same command again to resume") from error
+            raise
+    output.finish(count)
+    return f"{count} block{'s' * (count > 1)}" + f", {resumed} from an earlier run" * bool(resumed)
 
 
 @contextmanager

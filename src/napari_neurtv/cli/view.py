@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 from napari_neurtv import io
 from napari_neurtv.cli import console
@@ -23,27 +22,25 @@ def run(arguments: argparse.Namespace) -> int:
                 records.append(io.read(path, read_options(arguments)))
         except io.FileError as error:
             console.complain("error", f"{path}: {console.explain(error)}")
-
-    def add_layers(viewer: Any) -> None:
-        from napari_neurtv.widgets.files.layers import add_record
-
-        for record in records:
-            add_record(viewer, record)
-
     if records or not inputs:
-        launch(add_layers)
+        launch(records)
     return 0 if len(records) == len(inputs) else 1
 
 
-def launch(fill: Callable[[Any], object], *, side_by_side: bool = False) -> None:
-    """Show a viewer with the layers that `fill` adds, until it is closed."""
+def launch(records: Sequence[io.Record] = (), *, sample: str | None = None) -> None:
+    """Show a viewer with the records, or with a sample side by side, until it is closed."""
     # On Windows, torch can fail to load once Qt has.
     import_module("torch")
     import napari
 
+    from napari_neurtv.widgets.files.layers import add_record
+
     viewer = napari.Viewer(title="napari: NeurTV")
-    fill(viewer)
+    for record in records:
+        add_record(viewer, record)
+    if sample:
+        viewer.open_sample(console.PROGRAM, sample)
     _, dock = viewer.window.add_plugin_dock_widget(console.PROGRAM, "Restore")
-    dock.comparison.beside.native.setChecked(side_by_side)
+    dock.comparison.beside.native.setChecked(bool(sample))
     viewer.reset_view()
     napari.run()

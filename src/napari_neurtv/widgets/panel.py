@@ -50,6 +50,10 @@ class Dock(QScrollArea):
         self.chores.append(Chore(self.status.complain))
         return self.chores[-1]
 
+    def stop(self) -> None:
+        self.runner.stop()
+        self.status.say("Stopped.")
+
     def end_work(self) -> None:
         self.runner.discard()
         for chore in self.chores:

@@ -46,8 +46,9 @@ AIDS: WeakSet[Layer] = WeakSet()  # maps, glyphs and the like, which are not off
 OUTPUTS: WeakSet[Layer] = WeakSet()  # every layer that a dock made
 
 
-def is_restorable(layer: Layer) -> bool:
-    return isinstance(layer, Image | Points) and layer not in AIDS
+def is_offered(layer: Layer, kind: Any = Image | Points) -> bool:
+    """Whether a dock may take the layer as an input of this kind."""
+    return isinstance(layer, kind) and layer not in AIDS
 
 
 class LayerSet:
@@ -110,7 +111,7 @@ class LayerSet:
             if not layer.visible:
                 layer.visible = True
             layers = self._viewer.layers
-            products = [each for each in layers if each in OUTPUTS and is_restorable(each)]
+            products = [each for each in layers if each in OUTPUTS and is_offered(each)]
             top = [each for each in products if each.visible][-1]
             if top is not layer:
                 layers.move(layers.index(layer), layers.index(top) + 1)

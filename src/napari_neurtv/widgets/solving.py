@@ -34,7 +34,6 @@ class Frame:
     """An estimate. `is_settled` marks the last before the worker ends, for any reason."""
 
     restoration: Restoration
-    requested: Settings
     is_settled: bool = False
     is_complete: bool = False
 
@@ -58,8 +57,8 @@ def _frame_gap(snapshot_cost: float, display_cost: float) -> float:
 class _Solve:
     """What the two threads share. Only `advance` runs on the worker."""
 
-    def __init__(self, begin: Callable[[Settings], Job], settings: Settings, live: bool) -> None:
-        self._begin, self._requested, self._live = begin, settings, live
+    def __init__(self, begin: Callable[[], Job], live: bool) -> None:
+        self._begin, self._live = begin, live
         self.job: Job | None = None
         self.steering: deque[Settings] = deque(maxlen=1)  # only the newest settings are used
         self.halt = threading.Event()
@@ -70,7 +69,7 @@ class _Solve:
     def advance(self) -> Iterator[float | Frame | _Failure]:
         try:
             if self.job is None:
-                self.job = self._begin(self._requested)
+                self.job = self._begin()
             is_complete = False
             while not self.halt.is_set() and (self.steering or not is_complete):
                 yield from self._steer(self.job)
@@ -80,26 +79,24 @@ class _Solve:
                     if self.halt.is_set() or self.steering:
                         is_complete = False
                         break
-            yield Frame(self.job.snapshot(), self._requested, True, is_complete)
+            yield Frame(self.job.snapshot(), True, is_complete)
         except Exception as error:  # napari's workers do not report a RuntimeError
             yield _Failure(explain(error), is_fatal=True)
 
     def _steer(self, job: Job) -> Iterator[_Failure]:
         if not self.steering:
             return
-        settings = self.steering.pop()
         try:
-            job.steer(settings)
+            job.steer(self.steering.pop())
         except ValueError as error:
             yield _Failure(explain(error), is_fatal=False)
         else:
-            self._requested = settings
             self._next_frame = min(self._next_frame, time.perf_counter() + _SHORTEST_FRAME_GAP)
 
     def _report(self, job: Job, share: float) -> Iterator[float | Frame]:
         now = time.perf_counter()
         is_frame_due = self._live and now >= self._next_frame and self.frame_shown.is_set()
-        frame = Frame(job.snapshot(), self._requested) if is_frame_due else None
+        frame = Frame(job.snapshot()) if is_frame_due else None
         if frame is not None or now >= self._next_progress:
             self._next_progress = now + _PROGRESS_GAP
             yield float(share)
@@ -140,7 +137,7 @@ class Runner:
     ) -> None:
         """Drop the current job and run the one `begin` makes. Unless `live`, skip the frames."""
         self.abandon()
-        self._solve = _Solve(begin, settings, live)
+        self._solve = _Solve(partial(begin, settings), live)
         self._proceed()
 
     def steer(self, settings: Settings) -> None:

@@ -13,7 +13,7 @@ from napari_neurtv.widgets.directions.dials import ColourKey, RoseDial
 from napari_neurtv.widgets.directions.inspector import ALPHA, GLYPHS, HUES, A, Display, Inspector
 from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.regions import Sketch
-from napari_neurtv.widgets.results import is_restorable
+from napari_neurtv.widgets.results import is_offered
 from napari_neurtv.widgets.solving import State
 
 _CONVENTION = (
@@ -37,9 +37,9 @@ class DirectionDock(Dock):
         super().__init__(napari_viewer)
         self.inspector = Inspector(self.viewer, self.status, self.runner, self.chore())
         start = Display()
-        self.layer = LayerChoice(self.viewer, is_restorable)
+        self.layer = LayerChoice(self.viewer, is_offered)
         self.run_button = button("Run", "Fit the layer quickly to find its directions.", self.run)
-        self.stop_button = button("Stop", "End the fit and keep its directions.", self._stop)
+        self.stop_button = button("Stop", "End the fit and keep its directions.", self.stop)
         self.shown = {
             key: CheckBox(value=key in start.layers, text=text, tooltip=tooltip)
             for key, (text, tooltip) in _LAYERS.items()
@@ -108,10 +108,6 @@ class DirectionDock(Dock):
         self.viewer.layers.events.inserted.disconnect(self._on_inserted)
         self.layer.changed.disconnect(self._on_layer, missing_ok=True)
         self.inspector.choose(None)
-
-    def _stop(self) -> None:
-        self.runner.stop()
-        self.status.say("Stopped.")
 
     def _on_inserted(self, event: Any) -> None:
         is_blank = isinstance(event.value, Points) and not len(event.value.data)

@@ -21,8 +21,8 @@ from napari_neurtv.settings import Settings
 from napari_neurtv.widgets import maps, point_values, regions
 from napari_neurtv.widgets.background import Chore
 from napari_neurtv.widgets.controls import NO_LAYER, Status
-from napari_neurtv.widgets.directions.view import GridView, PointView, has_directions, view_of
-from napari_neurtv.widgets.inputs import GridInput, Input, guessed_letters
+from napari_neurtv.widgets.directions.view import GridView, PointView, has_directions
+from napari_neurtv.widgets.inputs import GridInput, Input, PointInput, guessed_letters
 from napari_neurtv.widgets.results import RESULTS, LayerSet, Result
 from napari_neurtv.widgets.solving import Frame, Runner
 
@@ -153,13 +153,7 @@ class Inspector:
         view, drawn, self.rose = rendered
         for key in [key for key in drawn if key in self._display.layers]:
             name = f"{getattr(self.layer, 'name', '')} {_NAMES.get(key, key)}"
-            if key == GLYPHS:
-                glyphs = drawn[key]
-                maps.show_glyphs(self.layers, key, glyphs.segments, glyphs.placement, glyphs.width)
-            elif isinstance(view, GridView):
-                _show_image(self.layers, key, drawn[key], view)
-            else:
-                _show_points(self.layers, key, drawn[key], view)
+            _show(self.layers, key, drawn[key], view)
             if (layer := self.layers.get(key)) is not None and not layer.name.startswith(name):
                 layer.name = name
         self._raise_glyphs()
@@ -185,7 +179,12 @@ def _points_of(layer: Points) -> Input:
 def _render(
     result: Result, index: Array, display: Display, outlines: list[Outline] | None
 ) -> tuple[GridView | PointView, dict[str, Any], orientation.Rose]:
-    view = view_of(result, index)
+    source = result.source
+    view = (
+        PointView(source, result)
+        if isinstance(source, PointInput)
+        else GridView(source, result, index)
+    )
     makers: dict[str, Callable[[], Any]] = {
         HUES: view.hues,
         ALPHA: partial(view.map, "alpha"),
@@ -200,17 +199,16 @@ def _render(
     return view, drawn, rose
 
 
-def _show_image(layers: LayerSet, key: str, values: Array, view: GridView) -> None:
-    if key == HUES:
-        layers.show(key, Image, values, view.placement, rgb=True, contrast_limits=(0, 1))
+def _show(layers: LayerSet, key: str, drawn: Any, view: GridView | PointView) -> None:
+    if key == GLYPHS:
+        maps.show_glyphs(layers, key, drawn.segments, drawn.placement, drawn.width)
+    elif isinstance(view, GridView) and key == HUES:
+        layers.show(key, Image, drawn, view.placement, rgb=True, contrast_limits=(0, 1))
+    elif isinstance(view, GridView):
+        maps.show_image_map(layers, key, drawn, view.placement)
+    elif key == HUES:
+        layer = layers.show(key, Points, view.source.positions, view.placement, **view.source.style)
+        if layer is not None:
+            layer.face_color = pictures.as_rgba(drawn)
     else:
-        maps.show_image_map(layers, key, values, view.placement)
-
-
-def _show_points(layers: LayerSet, key: str, values: Array, view: PointView) -> None:
-    if key != HUES:
-        maps.show_point_map(layers, key, view.source, values)
-        return
-    layer = layers.show(key, Points, view.source.positions, view.placement, **view.source.style)
-    if layer is not None:
-        layer.face_color = pictures.as_rgba(values)
+        maps.show_point_map(layers, key, view.source, drawn)

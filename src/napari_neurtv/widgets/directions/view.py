@@ -126,9 +126,3 @@ class PointView:
         for outline in outlines:
             covered |= outline.covers(self.source.positions[:, -2:])
         return covered
-
-
-def view_of(result: Result, index: Array) -> GridView | PointView:
-    if isinstance(result.source, GridInput):
-        return GridView(result.source, result, index)
-    return PointView(result.source, result)

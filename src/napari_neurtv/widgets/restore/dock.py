@@ -49,7 +49,7 @@ class RestoreDock(Dock):
         self.preview_button = button("Preview", "Try the settings on a part first.", self.preview)
         self.run_button = button("Run", "Restore the whole layer, into a new one.", self.run)
         self.pause_button = button("Pause", "Hold the solve, or carry on.", bench.toggle_pause)
-        self.stop_button = button("Stop", "End the solve and keep the estimate.", bench.stop)
+        self.stop_button = button("Stop", "End the solve and keep the estimate.", self.stop)
         self.comparison = Comparison(bench)
         self.shown_value = ShownValue(bench)
         self.quality = QualityTab(self, bench)

@@ -22,7 +22,7 @@ from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.point_values import read_points
 from napari_neurtv.widgets.restore import field_layers
 from napari_neurtv.widgets.restore.workbench import Workbench
-from napari_neurtv.widgets.results import add_output, is_restorable
+from napari_neurtv.widgets.results import add_output, is_offered
 
 _FIT_FILES = "NeurTV fits (*.npz);;All files (*)"
 
@@ -42,7 +42,7 @@ class FitPanel(Form):
             "Resample", "Add a layer with the fitted field on a finer grid.", self._resample
         )
         self.draw = button("Draw as image", "Add the fitted field as an image.", self._draw)
-        self.target = LayerChoice(bench.viewer, _is_points)
+        self.target = LayerChoice(bench.viewer, partial(is_offered, kind=Points))
         self.evaluate = button(
             "Evaluate", "Add the field's values at those points.", self._evaluate
         )
@@ -142,7 +142,3 @@ class FitPanel(Form):
         self._refresh()
         self._bench.status.say(f"Loaded {path.name}. Sample it, or press Run to continue it.")
         self.loaded.emit(field)
-
-
-def _is_points(layer: Layer) -> bool:
-    return isinstance(layer, Points) and is_restorable(layer)

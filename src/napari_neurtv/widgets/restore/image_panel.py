@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit
 from napari.components import ViewerModel
-from napari.layers import Image, Labels, Layer, Shapes
+from napari.layers import Image, Labels, Shapes
 from psygnal import Signal
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
@@ -22,7 +22,7 @@ from napari_neurtv.widgets.controls import Form, LayerChoice, button, typed_numb
 from napari_neurtv.widgets.inputs import GridInput, full_resolution, guessed_letters
 from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.regions import displayed_axes, outlines_of
-from napari_neurtv.widgets.results import AIDS, add_output
+from napari_neurtv.widgets.results import add_output, is_offered
 
 NAN, GIVEN_VALUE = "NaN", "A given value"
 _ROLES = [("Time", "T"), ("Z", "Z"), ("Channel", "C"), ("Y", "Y"), ("X", "X")]
@@ -51,7 +51,8 @@ class ImagePanel(Form):
         self.z_step.native.setDecimals(3)
         self.z_step.native.setSuffix(" × pixel")
         self._calibrated_z_step = 1.0
-        self.missing = LayerChoice(viewer, _is_mask, (NAN, GIVEN_VALUE))
+        is_mask = partial(is_offered, kind=Labels | Shapes)
+        self.missing = LayerChoice(viewer, is_mask, (NAN, GIVEN_VALUE))
         self.paint = button("Paint", "Add a Labels layer to paint the damage on.", self._paint)
         self.missing_value = LineEdit(value="0")
         self.add("", self._axes, tooltip=_ROLES_HELP)
@@ -179,10 +180,6 @@ class ImagePanel(Form):
         self.reveal(self.z_step, can_be_volume and self.volume.value)
         self.reveal(self.missing, is_inpainting)
         self.reveal(self.missing_value, is_inpainting and self.missing.value == GIVEN_VALUE)
-
-
-def _is_mask(layer: Layer) -> bool:
-    return isinstance(layer, Labels | Shapes) and layer not in AIDS
 
 
 def _mask_from(layer: Labels | Shapes, source: GridInput) -> Callable[[], Array]:

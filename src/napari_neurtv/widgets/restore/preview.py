@@ -10,7 +10,7 @@ from napari.layers import Image, Shapes
 
 from napari_neurtv.widgets import regions
 from napari_neurtv.widgets.inputs import GridInput
-from napari_neurtv.widgets.results import AIDS
+from napari_neurtv.widgets.results import is_offered
 
 VISIBLE, DRAWN, SLICE = "Visible region", "Drawn rectangle", "Current slice"
 
@@ -30,7 +30,7 @@ class PreviewArea:
         if self.choice.value == SLICE:
             return replace(source, region=regions.current_slice(self._viewer, layer, source))
         shapes = self._viewer.layers.selection.active
-        if not isinstance(shapes, Shapes) or shapes in AIDS or not shapes.nshapes:
+        if not is_offered(shapes, Shapes) or not shapes.nshapes:
             shapes = self.sketch.layer
         if shapes is None or not shapes.nshapes:
             self.sketch.begin(layer)

@@ -21,7 +21,7 @@ from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.restore.outputs import signed_style
 from napari_neurtv.widgets.restore.plots import Plot
 from napari_neurtv.widgets.restore.workbench import Workbench
-from napari_neurtv.widgets.results import Result, is_restorable
+from napari_neurtv.widgets.results import Result, is_offered
 
 LOSS, PSNR, SSIM = "Loss terms", "PSNR", "SSIM"
 _RESIDUAL = "residual"
@@ -39,7 +39,7 @@ class QualityTab(Form):
         self._next_scoring = self._next_plot = 0.0
         self.plot = Plot(bench.viewer)
         self.curve = ComboBox(choices=[LOSS, PSNR, SSIM], tooltip="What the plot shows.")
-        self.reference = LayerChoice(bench.viewer, _can_be_reference, ("None",))
+        self.reference = LayerChoice(bench.viewer, partial(is_offered, kind=Image), ("None",))
         self.score = note()
         self.residual = CheckBox(
             text="Residual layer",
@@ -155,10 +155,6 @@ class QualityTab(Form):
                 maps.colour_points(layer, {_RESIDUAL: difference}, _RESIDUAL, limits)
         if layer is None:  # the user deleted it
             self.residual.value = False
-
-
-def _can_be_reference(layer: Layer) -> bool:
-    return isinstance(layer, Image) and is_restorable(layer)
 
 
 def _timed_score(result: Result, source: GridInput, truth: Any) -> tuple[int, metrics.Score, float]:

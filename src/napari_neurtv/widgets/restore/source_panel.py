@@ -14,7 +14,7 @@ from napari_neurtv.widgets.controls import NO_LAYER, Form, LayerChoice
 from napari_neurtv.widgets.inputs import Input
 from napari_neurtv.widgets.restore.image_panel import ImagePanel
 from napari_neurtv.widgets.restore.points_panel import PointsPanel
-from napari_neurtv.widgets.results import OUTPUTS, is_restorable
+from napari_neurtv.widgets.results import OUTPUTS, is_offered
 
 
 class SourcePanel(Form):
@@ -24,7 +24,7 @@ class SourcePanel(Form):
 
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
-        self.layer = LayerChoice(viewer, is_restorable)
+        self.layer = LayerChoice(viewer, is_offered)
         self.task = ComboBox(choices=self._tasks)
         self.image, self.points = ImagePanel(viewer), PointsPanel()
         self.add("Layer", self.layer, tooltip="The image or points to restore. It is not changed.")
@@ -35,7 +35,7 @@ class SourcePanel(Form):
         self.layer.changed.connect(self._on_layer)
         self.task.changed.connect(self._on_task)
         viewer.layers.events.inserted.connect(self._on_inserted)
-        own = [each for each in viewer.layers if is_restorable(each) and each not in OUTPUTS]
+        own = [each for each in viewer.layers if is_offered(each) and each not in OUTPUTS]
         active = viewer.layers.selection.active
         with self.layer.changed.blocked():
             self.layer.value = active if active in own else next(reversed(own), None)
@@ -60,7 +60,7 @@ class SourcePanel(Form):
         """Choose the layer that the user has just opened, unless a solve is under way."""
         layer = event.value
         is_blank = isinstance(layer, Points) and not len(layer.data)
-        if self.isEnabled() and is_restorable(layer) and layer not in OUTPUTS and not is_blank:
+        if self.isEnabled() and is_offered(layer) and layer not in OUTPUTS and not is_blank:
             self.layer.value = layer
 
     def _on_layer(self) -> None:

@@ -128,10 +128,6 @@ class Workbench:
             self.runner.pause()
             self.status.say("Paused.")
 
-    def stop(self) -> None:
-        self.runner.stop()
-        self.status.say("Stopped.")
-
     def keep(self) -> None:
         if self.result is not None and self.outputs is not None:
             layer = self.outputs.keep(self.result, self.column)
