@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from napari_neurtv import jobs
 from napari_neurtv.problems.problem import GridProblem, PointProblem, Problem
-from napari_neurtv.result import FittedField, Restoration
+from napari_neurtv.result import FittedField, Restoration, RestorationWarning
 from napari_neurtv.saved_fits import read_fit
 from napari_neurtv.settings import Settings, settings_from
 from napari_neurtv.tasks import Task
@@ -223,4 +224,7 @@ def _grid(
 def _solve(
     problem: Problem, base: Settings | None, overrides: dict[str, Any], resume: FittedField | None
 ) -> Restoration:
-    return jobs.finish(jobs.start(problem, settings_from(overrides, base), resume=resume))
+    result = jobs.finish(jobs.start(problem, settings_from(overrides, base), resume=resume))
+    for message in result.warnings:
+        warnings.warn(message, RestorationWarning, stacklevel=3)
+    return result

@@ -15,6 +15,10 @@ from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import Task
 
 
+class RestorationWarning(UserWarning):
+    """A finished result may be wrong."""
+
+
 class FittedField(ABC):
     """The fitted network: a continuous function, in the units of the data."""
 
@@ -83,6 +87,8 @@ class Restoration:
         The estimated noise standard deviation, in the input's units.
     held_out_score : float or None
         Points only: R² on known values that were hidden from a trial fit.
+    warnings : tuple of str
+        Reasons to doubt the result, each with what to try. The functions also issue them.
     """
 
     restored: Array
@@ -98,6 +104,7 @@ class Restoration:
     filled: Array | None = None
     noise_level: float | None = None
     held_out_score: float | None = None
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         used = self.settings

@@ -69,6 +69,8 @@ class _BatchRun:
         job = jobs.start(_without_flat_z(request.problem()), self.settings)
         console.follow(job.steps(), path.name)
         result = job.snapshot(maps=False)
+        for message in result.warnings:
+            console.complain("warning", f"{path}: {message}")
         restored = request.record_with(result.restored)
         how_made = {"task": arguments.task, "settings": chosen_values(result.settings)}
         restored = replace(restored, source={**restored.source, "restoration": how_made})
