@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 
 from napari_neurtv.arrays import Array
 
+_BINS = 36
+
 
 @dataclass(frozen=True, eq=False)
 class Rose:
@@ -52,16 +54,40 @@ def rose(theta: Array, anisotropy: Array, *, threshold: float = 0, bins: int = 3
     return Rose(centres, shares, mean, math.degrees(spread) / 2, angles.size)
 
 
-def along(theta: ArrayLike) -> Array:
-    """Unit (row, column) vectors that follow the structure."""
+def histogram(theta: Array, weights: Array) -> tuple[Array, Array]:
+    """The centres of bins from 0°, and each one's share of the weights."""
+    bins = np.rint(theta * _BINS / 180).astype(int) % _BINS
+    totals = np.bincount(bins, weights, _BINS)
+    return np.arange(_BINS) * 180 / _BINS, totals / (totals.sum() or 1)
+
+
+def wrapped(degrees: Array) -> Array:
+    """Angles in [0, 180). One remainder would round a tiny negative angle to 180."""
+    return np.asarray(degrees % 180 % 180)
+
+
+def along(theta: ArrayLike, elevation: ArrayLike | None = None) -> Array:
+    """Unit (row, column) vectors that follow the structure; with `elevation`, (z, row, column)."""
     radians = np.radians(theta)
-    return np.stack([-np.sin(radians), np.cos(radians)], axis=-1)
+    flat = np.stack([-np.sin(radians), np.cos(radians)], axis=-1)
+    if elevation is None:
+        return flat
+    rise = np.radians(elevation)[..., None]
+    return np.concatenate([np.sin(rise), np.cos(rise) * flat], axis=-1)
 
 
 def angle_of(step: ArrayLike) -> Array:
     """The θ of a line that runs along (row, column) vectors."""
     rows, columns = np.moveaxis(np.asarray(step, dtype=float), -1, 0)
-    return np.asarray(np.degrees(np.arctan2(-rows, columns)) % 180)
+    return wrapped(np.degrees(np.arctan2(-rows, columns)))
+
+
+def angle_and_elevation(step: Array) -> tuple[Array, Array]:
+    """For lines along (z, row, column) vectors: θ, and how steeply a step along θ rises in z."""
+    theta = wrapped(angle_of(step[..., 1:]).astype(step.dtype))
+    forward = (along(theta) * step[..., 1:]).sum(axis=-1)
+    rise = np.where(forward < 0, -step[..., 0], step[..., 0])
+    return theta, np.degrees(np.arctan2(rise, np.abs(forward)))
 
 
 def glyphs(centres: Array, directions: Array, length: float) -> Array:
