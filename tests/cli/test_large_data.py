@@ -61,13 +61,19 @@ def test_a_changed_input_does_not_resume_but_can_start_afresh(command, interrupt
     assert "earlier run" not in command(f"{LINE} --overwrite").succeeded().output
 
 
+def test_what_finder_leaves_in_a_store_does_not_block_a_resume(command, interrupted):
+    for name in ("in.zarr/.DS_Store", "in.zarr/c/._0", "in.zarr/Thumbs.db"):
+        Path(name).write_text("view options")
+    assert "2 from an earlier run" in command(LINE).succeeded().output
+
+
 def test_someone_elses_folder_is_not_taken_for_unfinished_work(command, stack):
     Path("out.zarr.partial").mkdir()
     assert "is in the way" in command(f"{LINE} --overwrite").only_error()
 
 
 def test_what_would_not_fit_in_memory_is_sent_to_zarr(command, stack, monkeypatch):
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=1000))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=40 * stack.size))
     assert "end the output's name in .zarr" in command("denoise in.zarr -o out.tif").only_error()
 
 

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_neurtv import io
+from napari_neurtv.io.errors import collected_warnings
 from napari_neurtv.io.formats import READABLE_SUFFIXES, npy
 
 GREY = io.Raster(data=np.arange(30, dtype=np.uint16).reshape(5, 6) * 2000, axes="YX")
@@ -32,12 +33,14 @@ def test_a_cube_keeps_its_description(tmp_path, suffix):
 
 def test_a_result_is_rounded_to_the_type_of_its_source(tmp_path):
     result = io.Raster(data=np.array([[-0.9, 7.6, 256.0]]), axes="YX", source={"dtype": "uint8"})
+    result = replace(result, data=np.append(result.data, np.arange(20, 30))[None])
     io.write(tmp_path / "a.npy", result)
-    assert_array_equal(np.load(tmp_path / "a.npy"), np.uint8([[0, 8, 255]]), strict=True)
+    assert_array_equal(np.load(tmp_path / "a.npy")[0, :3], np.uint8([0, 8, 255]), strict=True)
     io.write(tmp_path / "b.npy", result, keep_dtype=False)
     assert_array_equal(np.load(tmp_path / "b.npy"), result.data, strict=True)
-    with pytest.warns(io.FileWarning, match="50.0% of the values lay outside"):
-        io.write(tmp_path / "c.npy", replace(result, data=np.array([[300.0, 1]])))
+    with collected_warnings() as messages:
+        io.write(tmp_path / "c.npy", replace(result, data=np.array([[300.0, 1]])), keep_dtype=True)
+    assert "50.0% of the values lay outside" in messages[-1]
 
 
 def test_nan_in_an_integer_file_becomes_no_data_or_an_error(tmp_path):

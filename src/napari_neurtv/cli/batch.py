@@ -12,7 +12,7 @@ import numpy as np
 from napari_neurtv import io, jobs
 from napari_neurtv.cli import console, large_data
 from napari_neurtv.cli.choices import request_for
-from napari_neurtv.cli.paths import Destination, expanded, read_options
+from napari_neurtv.cli.paths import Destination, FileGuard, expanded, read_options
 from napari_neurtv.cli.setting_flags import settings_of
 from napari_neurtv.io.atomic import require_free
 from napari_neurtv.problems.problem import PointProblem, Problem
@@ -26,9 +26,13 @@ def run(arguments: argparse.Namespace) -> int:
     # Whatever it would log about a damaged file is in the error.
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     inputs = expanded(arguments.inputs)
-    fits = Destination("--save-fit", arguments.save_fit, inputs) if arguments.save_fit else None
-    outputs = Destination("-o", arguments.output, inputs)
-    batch = _BatchRun(arguments, settings_of(arguments), outputs, fits)
+    others = (getattr(arguments, "mask", None), arguments.settings)
+    guard = FileGuard([*inputs, *map(Path, filter(None, others))])
+    fits = None
+    if arguments.save_fit:
+        fits = Destination("--save-fit", arguments.save_fit, len(inputs))
+    outputs = Destination("-o", arguments.output, len(inputs))
+    batch = _BatchRun(arguments, settings_of(arguments), outputs, fits, guard)
     failures = 0
     for path in inputs:
         try:
@@ -48,18 +52,22 @@ class _BatchRun:
     settings: Settings
     outputs: Destination
     fits: Destination | None
+    guard: FileGuard
 
     def restore(self, path: Path) -> str:
         """Restore one input, and say what was done."""
         arguments, overwrite = self.arguments, self.arguments.overwrite
         record = io.read(path, read_options(arguments))
         request, summary = request_for(record, arguments)
-        output = self.outputs.claim(path, io.suffix_for(record))
+        output = self.outputs.path_for(path, io.suffix_for(record))
+        self.guard.protect(map(Path, record.source.get("files", ())))
+        self.guard.claim(output, path)
         io.check_writable(output, record, overwrite=overwrite)
-        fit = self.fits.claim(path, FIT_SUFFIX) if self.fits else None
-        if fit and fit.resolve() == output.resolve():
+        fit = self.fits.path_for(path, FIT_SUFFIX) if self.fits else None
+        if fit and str(fit.resolve()).casefold() == str(output.resolve()).casefold():
             raise ValueError("the fit and the result have the same name: change --save-fit")
         if fit:
+            self.guard.claim(fit, path)
             require_free(fit, overwrite=overwrite)
         if isinstance(request, RasterRequest):
             if output.suffix.lower() == ".zarr" and not fit:
@@ -74,7 +82,7 @@ class _BatchRun:
         restored = request.record_with(result.restored)
         how_made = {"task": arguments.task, "settings": chosen_values(result.settings)}
         restored = replace(restored, source={**restored.source, "restoration": how_made})
-        io.write(output, restored, overwrite=overwrite, keep_dtype=not arguments.float)
+        io.write(output, restored, overwrite=overwrite, keep_dtype=arguments.keep_dtype)
         if fit:
             fit.parent.mkdir(parents=True, exist_ok=True)
             result.field.save(fit, overwrite=overwrite)

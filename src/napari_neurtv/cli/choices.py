@@ -49,7 +49,7 @@ def _raster_request(raster: Raster, arguments: argparse.Namespace) -> tuple[Rast
         missing_value=missing.value,
         fills_alpha=missing.is_transparency,
     )
-    bands = f"{len(raster.bad_bands)} bad bands copied" * bool(request.good_bands)
+    bands = f"{len(raster.bad_bands)} bad bands copied" * bool(raster.bad_bands)
     notes = [f"axes {roles.letters}" + " in 3-D" * roles.volume, missing.summary, bands]
     return request, "; ".join(filter(None, notes))
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 PROGRAM = "napari-neurtv"
+_FLAGS = {"write floating point": "--float", "ask for the source's type": "--round"}
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
@@ -21,6 +22,12 @@ def tolerate_any_encoding() -> None:
 
 def complain(kind: str, message: str) -> None:
     print(f"{PROGRAM}: {kind}: {' '.join(message.split())}", file=sys.stderr)
+
+
+def _with_flags(message: str) -> str:
+    for words, flag in _FLAGS.items():
+        message = message.replace(words, f"add {flag}")
+    return message
 
 
 def explain(error: Exception) -> str:
@@ -37,14 +44,14 @@ def explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
     if isinstance(error, ValueError | OSError):
-        return str(error).replace("write floating point", "add --float")
+        return _with_flags(str(error))
     return f"unexpected {type(error).__name__}: {error}"
 
 
 @contextmanager
 def warnings_as_lines(subject: object) -> Iterator[None]:
     def show(message: object, *_: object, **__: object) -> None:
-        complain("warning", f"{subject}: {message}".replace("write floating point", "add --float"))
+        complain("warning", f"{subject}: {_with_flags(str(message))}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -3,25 +3,17 @@
 from __future__ import annotations
 
 import argparse
-import math
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from importlib.metadata import version
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import psutil  # type: ignore[import-untyped,unused-ignore]
-
-from napari_neurtv.arrays import Array, Region, result_dtype
 from napari_neurtv.cli import console
-from napari_neurtv.grid import blocks
 from napari_neurtv.io.errors import warn
-from napari_neurtv.io.resumable import ResumableZarr, fingerprint
+from napari_neurtv.io.resumable import fingerprint
+from napari_neurtv.out_of_core import ZarrRun, fits_in_memory
 from napari_neurtv.problems.rasters import RasterRequest
-from napari_neurtv.settings import Settings, chosen_values
-
-_BYTES_PER_VALUE = 24  # the data, the fit, the result and its maps, in float32
+from napari_neurtv.settings import Settings
 
 
 def require_not_needed(request: RasterRequest, arguments: argparse.Namespace) -> None:
@@ -31,21 +23,8 @@ def require_not_needed(request: RasterRequest, arguments: argparse.Namespace) ->
     )
     if arguments.scheduler:
         raise ValueError(f"a cluster writes its blocks straight to Zarr: {remedy}")
-    if math.prod(request.raster.data.shape) * _BYTES_PER_VALUE > psutil.virtual_memory().total:
+    if not fits_in_memory(request.data.shape):
         raise ValueError(f"it is too large to restore in memory: {remedy}")
-
-
-@dataclass(frozen=True)
-class _Store:
-    output: ResumableZarr
-    request: RasterRequest
-
-    def has(self, index: int) -> bool:
-        return self.output.has(index)
-
-    def put(self, index: int, region: Region, values: Array) -> None:
-        region = self.request.with_bands(region, slice(None))
-        self.output.put(index, region, self.request.put_back(region, values))
 
 
 def restore(
@@ -56,39 +35,23 @@ def restore(
     arguments: argparse.Namespace,
 ) -> str:
     """Write the result to the Zarr store at `path`, and say how it went."""
-    problem = request.problem()
-    shape = blocks.block_shape(problem)
-    count = blocks.block_count(problem, shape)
-    raster, mask = request.raster, getattr(arguments, "mask", None)
-    run = {
-        "release": version(console.PROGRAM),
-        "command": arguments.task,
-        "input": [fingerprint(Path(raster.source["path"])), arguments.variable],
+    mask = getattr(arguments, "mask", None)
+    identity = {
+        "input": [fingerprint(Path(request.raster.source["path"])), arguments.variable],
         "axes or missing values": summary,
         "mask": mask and [fingerprint(mask.absolute()), repr(arguments.missing_value)],
-        # A run may move to another device.
-        "settings": chosen_values(replace(settings, device="auto")),
     }
-    how_made = {"task": arguments.task, "settings": chosen_values(settings)}
-    like = replace(raster, source={**raster.source, "restoration": how_made})
-    dtype = result_dtype(raster.data.dtype) if arguments.float else raster.source["dtype"]
-    chunks = list(shape)
-    if (channel := request.roles.channel) is not None:
-        chunks[channel] = raster.data.shape[channel]
+    options = {"keep_dtype": arguments.keep_dtype, "overwrite": arguments.overwrite}
     with _client(arguments.scheduler) as client:
-        output = ResumableZarr(path, like, dtype, tuple(chunks), run, overwrite=arguments.overwrite)
-        resumed = sum(map(output.has, range(count)))
-        store = _Store(output, replace(request, missing=None))
-        shares = blocks.restore_blocks(problem, settings, store, shape, client=client)
+        run = ZarrRun(request, settings, path, identity=identity, **options)
         try:
-            console.follow(shares, path.name)
-        except BaseException as error:
-            if output.is_empty():
-                output.discard()
-            elif isinstance(error, KeyboardInterrupt):
+            with closing(run.steps(client)) as shares:
+                console.follow(shares, path.name)
+        except KeyboardInterrupt as error:
+            if run.can_resume:
                 raise KeyboardInterrupt("run the same command again to resume") from error
             raise
-    output.finish(count)
+    count, resumed = run.count, run.resumed
     return f"{count} block{'s' * (count > 1)}" + f", {resumed} from an earlier run" * bool(resumed)
 
 

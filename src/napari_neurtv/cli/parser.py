@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -75,7 +76,15 @@ def _add_files(command: argparse.ArgumentParser, formats: str) -> None:
         help="a file, whose extension sets the format; or a folder, for one input or many",
     )  # fmt: skip
     add("--overwrite", action="store_true", help="replace outputs that exist")
-    add("--float", action="store_true", help="do not round the result to the input's type")
+    add_type = partial(command.add_mutually_exclusive_group().add_argument, dest="keep_dtype")
+    add_type(
+        "--float", action="store_const", const=False,
+        help="never round the result to the input's type",
+    )  # fmt: skip
+    add_type(
+        "--round", action="store_const", const=True,
+        help="always round it. Default: unless that changes the total or leaves few grey levels",
+    )  # fmt: skip
     add("--save-fit", metavar="PATH", help="save the fitted field too, in this file or folder")
 
 

@@ -42,6 +42,18 @@ def _scratch_beside(path: Path) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
+def require_writable_folder(path: Path) -> None:
+    """Try it, since on Windows `os.access` calls every folder writable."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    try:
+        with _scratch_beside(folder / path.name):
+            pass
+    except OSError as error:
+        raise FileError(
+            f"{folder} is not a folder that may be written to: choose another"
+        ) from error
+
+
 @contextmanager
 def staged(path: Path, *, overwrite: bool) -> Iterator[Path]:
     """A temporary path. It and any files written beside it are moved to `path` at the end."""

@@ -10,8 +10,14 @@ from typing import Any
 import numpy as np
 
 from napari_neurtv.io import limits
-from napari_neurtv.io.atomic import require_free, staged
-from napari_neurtv.io.casting import cast_with_warning
+from napari_neurtv.io.atomic import require_free, require_writable_folder, staged
+from napari_neurtv.io.casting import (
+    as_stored,
+    cast_with_warning,
+    dtype_for,
+    harm_of_rounding,
+    should_round,
+)
 from napari_neurtv.io.errors import FileError
 from napari_neurtv.io.formats import FORMATS, READERS, WRITERS, Format, known_suffix
 from napari_neurtv.io.records import PointTable, Raster, ReadOptions, Record
@@ -87,34 +93,35 @@ def check_writable(path: PathLike, record: Record, *, overwrite: bool = False) -
         )
     require_free(file, overwrite=overwrite)
     entry = writers[file.suffix.lower()]
-    for companion in entry.companions(file) if entry.companions else ():
+    for companion in files_written(file)[1:]:
         require_free(companion, overwrite=overwrite and file.exists())
     if check := entry.load().check:
         check(record)
-    folder = next(parent for parent in file.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise FileError(f"{folder} is not a folder that may be written to: choose another")
+    require_writable_folder(file)
+
+
+def files_written(path: Path) -> list[Path]:
+    """The files that writing to `path` creates."""
+    entry = WRITERS.get(path.suffix.lower())
+    return [path, *(entry.companions(path) if entry and entry.companions else ())]
 
 
 def write(
-    path: PathLike, record: Record, *, overwrite: bool = False, keep_dtype: bool = True
+    path: PathLike, record: Record, *, overwrite: bool = False, keep_dtype: bool | None = None
 ) -> None:
     """Write a record in the format that the extension names, whole or not at all.
 
-    With `keep_dtype`, values are rounded and clipped to the type that the source file had.
+    With `keep_dtype`, values are rounded and clipped to the type that the source file had. None
+    does so unless it would change their total or leave few grey levels.
     """
     file = Path(path)
     check_writable(file, record, overwrite=overwrite)
+    entry = WRITERS[file.suffix.lower()]
     if isinstance(record, Raster):
-        limits.checked_size(record.data.shape, record.data.dtype, limits.MAX_WHOLE_BYTES)
-        data = np.asarray(record.data)
-        dtype = record.source.get("dtype", data.dtype.name) if keep_dtype else data.dtype.name
-        record = replace(record, data=cast_with_warning(data, dtype, record.nodata), coarser=())
+        record = _cast_raster(record, entry, keep_dtype)
     else:
-        from napari_neurtv.io.point_columns import ready_to_write  # imports pandas
-
-        record = ready_to_write(record, keep_dtype=keep_dtype)
-    write_record = WRITERS[file.suffix.lower()].load().write
+        record = _cast_table(record, keep_dtype)
+    write_record = entry.load().write
     assert write_record is not None
     try:
         with staged(file, overwrite=overwrite) as temporary:
@@ -124,3 +131,27 @@ def write(
             f"{file} cannot be written ({error.strerror or error}): check the free space and "
             "permissions, and that no other program has it open"
         ) from error
+
+
+def _cast_raster(raster: Raster, entry: Format[Any], keep_dtype: bool | None) -> Raster:
+    limits.checked_size(raster.data.shape, raster.data.dtype, limits.MAX_WHOLE_BYTES)
+    data = np.asarray(raster.data)
+    dtype = dtype_for(raster, [data], keep_dtype, holds_floats=entry.holds_floats)
+    return replace(
+        raster,
+        data=cast_with_warning(data, dtype, raster.nodata),
+        nodata=None if raster.nodata is None else as_stored(raster.nodata, dtype),
+        coarser=(),
+    )
+
+
+def _cast_table(table: PointTable, keep_dtype: bool | None) -> PointTable:
+    from napari_neurtv.io.point_columns import ready_to_write  # imports pandas
+
+    dtypes = dict(table.source.get("dtypes", {})) if keep_dtype is not False else {}
+    for name in [name for name in dtypes if name in table.columns]:
+        harm = harm_of_rounding([table.columns[name].to_numpy()], dtypes[name])
+        if not should_round(harm and f"{harm} in {name!r}", dtypes[name], keep_dtype):
+            del dtypes[name]
+    table = replace(table, source={**table.source, "dtypes": dtypes})
+    return ready_to_write(table, keep_dtype=keep_dtype is not False)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from napari_neurtv.io.axes import checked_axes
 
 Array = NDArray[Any]
+Lut = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,48 @@ class ReadOptions:
     decimal: str | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Channel:
+    """What a file says of one channel or band.
+
+    Attributes
+    ----------
+    lut : tuple of (red, green, blue)
+        Evenly spaced display colours in 0 to 255, from the lowest value to the highest.
+    limits : (float, float)
+        The values that the ends of the LUT stand for.
+    scale, offset, unit
+        A stored value v means v * scale + offset, in this unit.
+    """
+
+    name: str | None = None
+    lut: Lut | None = None
+    limits: tuple[float, float] | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: str | None = None
+
+    @property
+    def is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+
+@dataclass(frozen=True)
+class MapPosition:
+    """Where a picture of `shape` (rows, columns) lies on a map.
+
+    `transform` is (a, b, c, d, e, f): the pixel corner (column, row) lies at
+    x = a * column + b * row + c and y = d * column + e * row + f. The coordinate system is given
+    by its EPSG code or as well-known text, where it is known.
+    """
+
+    transform: tuple[float, ...]
+    shape: tuple[int, ...]
+    epsg: int | None = None
+    wkt: str | None = None
+    is_geographic: bool = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Raster:
     """An image, cube or stack.
@@ -51,6 +94,12 @@ class Raster:
         An entry for each axis; 1, 0 and None where the file has none.
     coarser : tuple of arrays
         The other levels of a pyramid.
+    channels : tuple of Channel
+        One for each index of `channel_axis`, or one for a grey image; or none at all.
+    alpha_band : int
+        The index along C that holds opacity. A fourth RGB sample always does.
+    valid : array
+        False where a pixel holds no data. It has only the axes Y and X.
     source : mapping
         Metadata for writing a result back like its source: "format", "path", "dtype" and more.
     """
@@ -65,12 +114,46 @@ class Raster:
     wavelength_units: str | None = None
     bad_bands: tuple[int, ...] = ()
     nodata: float | None = None
+    channels: tuple[Channel, ...] = ()
+    alpha_band: int | None = None
+    valid: Any = None
+    map_position: MapPosition | None = None
     source: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", checked_axes(self.axes, self.data.shape))
         for name, blank in (("spacing", 1.0), ("origin", 0.0), ("units", None)):
             object.__setattr__(self, name, tuple(getattr(self, name)) or (blank,) * len(self.axes))
+        # These describe nothing once the data is cropped or its axes have other roles.
+        if len(self.channels) != self.num_channels or set(self.channels) == {Channel()}:
+            object.__setattr__(self, "channels", ())
+        if "C" not in self.axes or (self.alpha_band or 0) >= self.num_channels:
+            object.__setattr__(self, "alpha_band", None)
+        if self.valid is not None and tuple(self.valid.shape) != self.picture_shape:
+            object.__setattr__(self, "valid", None)
+
+    @property
+    def channel_axis(self) -> int | None:
+        return next((self.axes.index(letter) for letter in "CS" if letter in self.axes), None)
+
+    @property
+    def num_channels(self) -> int:
+        return 1 if self.channel_axis is None else int(self.data.shape[self.channel_axis])
+
+    @property
+    def picture_axes(self) -> list[int]:
+        return [axis for axis, letter in enumerate(self.axes) if letter in "YX"]
+
+    @property
+    def picture_shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape[axis] for axis in self.picture_axes)
+
+    @property
+    def opacity(self) -> tuple[int, int] | None:
+        """The axis and the index of the alpha channel."""
+        if "S" in self.axes and self.data.shape[self.axes.index("S")] == 4:
+            return self.axes.index("S"), 3
+        return None if self.alpha_band is None else (self.axes.index("C"), self.alpha_band)
 
     @property
     def is_calibrated(self) -> bool:
@@ -80,8 +163,10 @@ class Raster:
         """The same raster with its axes in another order. The data must be numpy or dask."""
         if list(order) == sorted(order):
             return self
+        first, second = map(list(order).index, self.picture_axes)
         return replace(
             self,
+            valid=self.valid if self.valid is None or first < second else np.asarray(self.valid).T,
             data=self.data.transpose(order),
             coarser=tuple(level.transpose(order) for level in self.coarser),
             axes="".join(self.axes[axis] for axis in order),
@@ -109,6 +194,8 @@ class PointTable:
         Spots × `genes`, whose names are unique.
     restored_expression : ndarray
         Spots × `restored_genes`.
+    spatial_gains : ndarray
+        A score for each of `restored_genes`.
     tissue : Raster
         The picture under the spots, with its spacing in the units of the coordinates.
     source : mapping
@@ -124,6 +211,7 @@ class PointTable:
     genes: tuple[str, ...] = ()
     restored_expression: Array | None = None
     restored_genes: tuple[str, ...] = ()
+    spatial_gains: Array | None = None
     tissue: Raster | None = None
     spot_diameter: float | None = None
     source: Mapping[str, Any] = field(default_factory=dict)

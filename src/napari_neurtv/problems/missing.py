@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_neurtv import io
 from napari_neurtv.arrays import Array
-from napari_neurtv.io.axes import order_like
+from napari_neurtv.io.casting import holds
 from napari_neurtv.io.lazy import OnDisk, loaded_if_small
 
 # Saturated colours have zeros in some channels too, but rarely over this much of a picture.
@@ -36,6 +36,8 @@ def find_missing(
         return Missing(_read_mask(mask_path, raster, channel), value, f"mask {mask_path.name}")
     if value is None and raster.nodata is not None:
         return Missing(value=raster.nodata, summary=f"{raster.nodata:g} taken as missing")
+    if value is None and raster.valid is not None:
+        return Missing(summary="masked pixels taken as missing")
     data = loaded_if_small(raster.data)
     if not isinstance(data, np.ndarray):
         if value is None and data.dtype.kind != "f":
@@ -43,8 +45,8 @@ def find_missing(
         return Missing(value=value, summary=f"{'NaN' if value is None else value} taken as missing")
     if value is None and not np.isfinite(data).all():
         return Missing(summary="NaN taken as missing")
-    if value is None and raster.axes[-1] == "S" and data.shape[-1] == 4 and not data[..., 3].all():
-        mask = np.broadcast_to(data[..., 3:] == 0, data.shape)
+    if value is None and (clear := transparent_pixels(raster, data)).any():
+        mask = np.broadcast_to(clear, data.shape)
         return Missing(mask, None, "transparent pixels taken as missing", is_transparency=True)
     marker = value or 0.0
     mask = marked_pixels(data, raster.axes, marker)
@@ -56,8 +58,12 @@ def find_missing(
     return Missing(mask, None, f"{marker:g} taken as missing, {mask.mean():.1%} of the values")
 
 
-def holds(values: Array, marker: float) -> Array:
-    return np.asarray(np.isnan(values) if np.isnan(marker) else values == marker)
+def transparent_pixels(raster: io.Raster, values: Array) -> Array:
+    """Where a part of a raster, with all its channels, has an alpha of 0. This broadcasts."""
+    if raster.opacity is None:
+        return np.zeros((1,) * values.ndim, bool)
+    axis, index = raster.opacity
+    return np.asarray(values.take([index], axis) == 0)
 
 
 def marked_pixels(data: Array, axes: str, marker: float) -> Array:
@@ -84,10 +90,9 @@ def _read_mask(path: Path, raster: io.Raster, channel: int | None) -> Any:
     if mask.axes == "YXS" and (mask.source["format"] == "pictures" or values.shape != shape):
         values = _painted(np.asarray(values))
     every_axis = range(len(shape))
-    picture = order_like(raster.axes, "YX")[-2:]
-    for axes in (list(every_axis), [a for a in every_axis if a != channel], sorted(picture)):
+    for axes in (list(every_axis), [a for a in every_axis if a != channel], raster.picture_axes):
         if tuple(values.shape) == tuple(shape[axis] for axis in axes):
-            return OnDisk(partial(_read_spread, values, axes, shape), shape, bool)
+            return spread(values, axes, shape)
     raise ValueError(
         f"the mask has shape {values.shape} and the image {shape}: give a mask of the same size"
     )
@@ -106,8 +111,12 @@ def full_index(key: Any, ndim: int) -> list[Any]:
     return parts + [slice(None)] * (ndim - len(parts))
 
 
+def spread(mask: Any, axes: list[int], shape: tuple[int, ...]) -> OnDisk:
+    """A mask that has only `axes`, repeated along the others of `shape`."""
+    return OnDisk(partial(_read_spread, mask, axes, shape), shape, bool)
+
+
 def _read_spread(mask: Any, axes: list[int], shape: tuple[int, ...], key: Any) -> Array:
-    """Part of a mask that has only `axes`, repeated along the others."""
     parts = full_index(key, len(shape))
     kept = [axis for axis, part in enumerate(parts) if isinstance(part, slice)]
     values = np.asarray(mask[tuple(parts[axis] for axis in axes)]) != 0

@@ -34,6 +34,7 @@ class Format(Generic[R]):
     detect: Callable[[Path], bool] | None = None  # for folders, and files of unknown suffix
     companions: Callable[[Path], list[Path]] | None = None  # other files that writing creates
     result_suffix: Callable[[R], str | None] | None = None  # overrides the source's suffix
+    holds_floats: bool = True
 
 
 class _LazyModules:
@@ -59,7 +60,8 @@ _ENTRIES = (
            written=(".tif", ".tiff"), read_only=(".btf", ".tf8", ".lsm")),
     Format("pictures", "PNG or JPEG", Raster,
            lambda: Codec(_lazy.pictures.read, _lazy.pictures.write, _lazy.pictures.check),
-           written=(".png",), read_only=(".jpg", ".jpeg"), result_suffix=_tiff_for_16_bit_colour),
+           written=(".png",), read_only=(".jpg", ".jpeg"), result_suffix=_tiff_for_16_bit_colour,
+           holds_floats=False),
     Format("npy", "NPY", Raster, lambda: Codec(_lazy.npy.read, _lazy.npy.write), written=(".npy",)),
     Format("zarr_store", "Zarr", Raster,
            lambda: Codec(_lazy.zarr_store.read, _lazy.zarr_store.write), written=(".zarr",),

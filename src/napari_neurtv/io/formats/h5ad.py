@@ -62,6 +62,7 @@ def read(path: Path, options: ReadOptions) -> PointTable:
         genes=genes,
         restored_expression=restored[1] if restored else None,
         restored_genes=tuple(genes[index] for index in restored[0]) if restored else (),
+        spatial_gains=restored[2] if restored else None,
         tissue=tissue_image(library.get("images", {}).get, scales),
         spot_diameter=spot_diameter(scales),
         source={"matrix": name},
@@ -79,8 +80,6 @@ def _library(spots: Any) -> Any:
     libraries = spots.uns.get("spatial")
     entries = libraries.values() if isinstance(libraries, dict) else ()
     found = [entry for entry in entries if isinstance(entry, dict)]
-    if len(found) > 1:
-        warn("the file holds several sections, which are read as one: save each by itself")
     return found[0] if len(found) == 1 else {}
 
 
@@ -104,13 +103,15 @@ def _layer_names() -> Iterator[str]:
     yield from (f"{LAYER}_{number}" for number in range(2, 10**6))
 
 
-def _latest_result(spots: Any) -> tuple[Array, Array] | None:
-    """The columns and the values of the last layer that `write` added."""
+def _latest_result(spots: Any) -> tuple[Array, Array, Array | None] | None:
+    """The columns, the values and the spatial gains of the last layer that `write` added."""
     ours = {name for name in spots.layers if f"{name}_restored" in spots.var}
     if not (names := list(takewhile(ours.__contains__, _layer_names()))):
         return None
     columns = np.flatnonzero(spots.var[f"{names[-1]}_restored"])
-    return columns, dense(_checked(spots.layers[names[-1]])[:, columns])
+    gains = spots.var.get(f"{names[-1]}_spatial_gain")
+    values = dense(_checked(spots.layers[names[-1]])[:, columns])
+    return columns, values, None if gains is None else gains.to_numpy(float)[columns]
 
 
 def check(table: PointTable) -> None:
@@ -193,4 +194,8 @@ def _add_layer(spots: Any, table: PointTable) -> None:
         layer[:, columns] = table.restored_expression
     spots.layers[name] = layer
     spots.var[f"{name}_restored"] = is_restored
+    if table.spatial_gains is not None:
+        gains = np.full(spots.n_vars, np.nan)
+        gains[columns] = table.spatial_gains
+        spots.var[f"{name}_spatial_gain"] = gains
     spots.uns[name] = json.dumps(table.source.get("restoration", {}))

@@ -138,6 +138,11 @@ class ZarrOutput:
         array = zarr.open_array(self._array_path, mode="r+")
         array[tuple(region[axis] for axis in self._order)] = values.transpose(self._order)
 
+    def get(self, region: tuple[slice, ...]) -> Array:
+        array = zarr.open_array(self._array_path, mode="r")
+        values = np.asarray(array[tuple(region[axis] for axis in self._order)])
+        return values.transpose(np.argsort(self._order))
+
     def _ome(self) -> dict[str, Any]:
         axes = [
             {"name": letter.lower(), "type": _AXIS_TYPES[letter]}

@@ -42,7 +42,9 @@ def _writer(to_record: Callable[[Any, dict[str, Any]], io.Record], suffix: str) 
         target = path if is_as_typed else path + suffix
         try:
             with collected_warnings() as messages:
-                io.write(target, to_record(data, state), overwrite=is_as_typed)
+                keep_dtype = state["metadata"].get("keep_dtype")
+                record = to_record(data, state)
+                io.write(target, record, overwrite=is_as_typed, keep_dtype=keep_dtype)
         except ValueError as error:  # napari would report it as "no plugin found"
             raise OSError(f"{state['name']} was not saved: {error}") from error
         for message in messages:  # the dialog would hide warnings

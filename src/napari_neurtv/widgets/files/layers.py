@@ -104,6 +104,8 @@ def _points(table: PointTable, name: str) -> LayerData:
     if table.restored_expression is not None:
         metadata["restored_expression"] = table.restored_expression
         metadata["restored_genes"] = list(table.restored_genes)
+    if table.spatial_gains is not None:
+        metadata["spatial_gains"] = table.spatial_gains
     count = table.coordinates.shape[1]
     options = {
         "name": name,

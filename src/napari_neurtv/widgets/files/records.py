@@ -36,8 +36,8 @@ def band_fields(metadata: dict[str, Any], num_bands: int | None) -> dict[str, An
     }
 
 
-def raster_of(data: Any, state: dict[str, Any]) -> Raster:
-    """An Image layer in the axis order, and for a result the type, of the file it came from."""
+def raster_of(data: Any, state: dict[str, Any], *, in_file_order: bool = True) -> Raster:
+    """An Image layer with the axis order, and for a result the type, of the file it came from."""
     data = data[0] if state["multiscale"] else data
     metadata, rgb = state["metadata"], int(state["rgb"])
     source = source_of(metadata)
@@ -53,7 +53,7 @@ def raster_of(data: Any, state: dict[str, Any]) -> Raster:
         source=source,
     )
     order = source.get("axis_order", ())
-    if len(order) != len(axes):
+    if len(order) != len(axes) or not in_file_order:
         return raster
     lazy_or_not = data if hasattr(data, "transpose") else np.asarray(data)
     return replace(raster, data=lazy_or_not).transposed(np.argsort(order).tolist())
@@ -92,6 +92,7 @@ def table_of(data: Any, state: dict[str, Any]) -> PointTable:
         genes=tuple(metadata.get("genes", ())),
         restored_expression=metadata.get("restored_expression"),
         restored_genes=tuple(metadata.get("restored_genes", ())),
+        spatial_gains=metadata.get("spatial_gains"),
         tissue=source.get("tissue"),
         spot_diameter=source.get("spot_diameter"),
         source=source,
