@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from PIL import Image
 
 from napari_neurtv import io
 
@@ -73,7 +72,7 @@ def test_a_dim_result_is_written_as_floats_unless_told_otherwise(command, dim, n
 
 def test_a_format_without_floats_warns_of_a_dim_result(command, dim):
     assert "write TIFF" in command("denoise dim.tif -o out.png").succeeded().complaints[0]
-    assert Image.open("out.png").mode == "L"
+    assert io.read("out.png").data.dtype == np.uint8
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.zarr"])

@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0 for success, 1 for failure and 2 for wrong usage."""
     console.tolerate_any_encoding()
     arguments = build_parser().parse_args(argv)
-    module = arguments.command if arguments.command in ("view", "demo") else "batch"
+    module = arguments.command if arguments.command in ("view", "demo", "directions") else "batch"
     try:
         return int(import_module(f"{__name__}.{module}").run(arguments))
     except KeyboardInterrupt as interruption:

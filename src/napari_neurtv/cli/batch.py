@@ -30,8 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
     guard = FileGuard([*inputs, *map(Path, filter(None, others))])
     fits = None
     if arguments.save_fit:
-        fits = Destination("--save-fit", arguments.save_fit, len(inputs))
-    outputs = Destination("-o", arguments.output, len(inputs))
+        fits = Destination("--save-fit", arguments.save_fit, inputs, guard)
+    outputs = Destination("-o", arguments.output, inputs, guard)
     batch = _BatchRun(arguments, settings_of(arguments), outputs, fits, guard)
     failures = 0
     for path in inputs:
@@ -59,15 +59,13 @@ class _BatchRun:
         arguments, overwrite = self.arguments, self.arguments.overwrite
         record = io.read(path, read_options(arguments))
         request, summary = request_for(record, arguments)
-        output = self.outputs.path_for(path, io.suffix_for(record))
         self.guard.protect(map(Path, record.source.get("files", ())))
-        self.guard.claim(output, path)
+        output = self.outputs.claim(path, io.suffix_for(record))
         io.check_writable(output, record, overwrite=overwrite)
-        fit = self.fits.path_for(path, FIT_SUFFIX) if self.fits else None
+        fit = self.fits.claim(path, FIT_SUFFIX) if self.fits else None
         if fit and str(fit.resolve()).casefold() == str(output.resolve()).casefold():
             raise ValueError("the fit and the result have the same name: change --save-fit")
         if fit:
-            self.guard.claim(fit, path)
             require_free(fit, overwrite=overwrite)
         if isinstance(request, RasterRequest):
             if output.suffix.lower() == ".zarr" and not fit:

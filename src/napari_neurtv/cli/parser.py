@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from napari_neurtv.cli.console import PROGRAM
+from napari_neurtv.cli.direction_flags import add_direction_flags
 from napari_neurtv.cli.setting_flags import add_setting_flags
 from napari_neurtv.tasks import TASKS, TaskSpec
 
@@ -54,6 +55,9 @@ def build_parser() -> argparse.ArgumentParser:
         _add_choices(command, spec)
         _add_reading(command, rasters=spec.on_grid, points=not spec.on_grid)
         add_setting_flags(command, task)
+    directions = add("directions", "measure which way fibres run", "collagen.tif -o angles.csv")
+    add_direction_flags(directions)
+    _add_reading(directions, rasters=True, points=False)
     return parser
 
 

@@ -35,7 +35,10 @@ def read_options(arguments: argparse.Namespace) -> io.ReadOptions:
 class Destination:
     """A file, or a folder in which each result takes the name of its input."""
 
-    def __init__(self, flag: str, text: str, num_inputs: int) -> None:
+    def __init__(
+        self, flag: str, text: str, inputs: list[Path], guard: FileGuard | None = None
+    ) -> None:
+        self._guard, num_inputs = guard or FileGuard(inputs), len(inputs)
         self._path = path = Path(text)
         is_folder = text.endswith(("/", os.sep)) or path.is_dir() or not path.suffix
         has_format = path.suffix.lower() in READABLE_SUFFIXES
@@ -45,8 +48,11 @@ class Destination:
             raise ValueError(f"{num_inputs} inputs cannot share {text}: give {flag} a folder")
         self._is_folder = is_folder or num_inputs > 1
 
-    def path_for(self, source: Path, suffix: str) -> Path:
-        return self._path / (base_name(source) + suffix) if self._is_folder else self._path
+    def claim(self, source: Path, suffix: str) -> Path:
+        """The name for the result of `source`."""
+        path = self._path / (base_name(source) + suffix) if self._is_folder else self._path
+        self._guard.claim(path, source)
+        return path
 
 
 def _identity(path: Path) -> object:

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_neurtv import io
 from napari_neurtv.arrays import Array
-from napari_neurtv.io.casting import holds
+from napari_neurtv.io.casting import holds as holds
 from napari_neurtv.io.lazy import OnDisk, loaded_if_small
 
 # Saturated colours have zeros in some channels too, but rarely over this much of a picture.

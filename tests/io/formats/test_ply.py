@@ -51,7 +51,8 @@ def test_a_mesh_keeps_its_precision_properties_and_faces(tmp_path, content):
     assert_array_equal(table.coordinates, np.array(VERTICES)[:, 2::-1])
     assert_array_equal(table.colours, np.array(VERTICES)[:, 3:6] / 255)
 
-    io.write(tmp_path / "b.ply", replace(table, columns=table.columns + 0.6))
+    with pytest.warns(io.FileWarning, match="changes the total by 7.7% in 'height'"):
+        io.write(tmp_path / "b.ply", replace(table, columns=table.columns + 0.6), keep_dtype=True)
     mesh = trimesh.load(tmp_path / "b.ply", process=False)
     assert_array_equal(mesh.vertices, np.array(VERTICES)[:, :3])
     assert (mesh.faces.tolist(), mesh.visual.vertex_colors[2, 2]) == ([[0, 1, 2]], 51)
