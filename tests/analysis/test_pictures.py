@@ -27,7 +27,7 @@ def test_other_cubes_get_evenly_spread_bands():
 def test_false_colour_stretches_each_band():
     cube = np.arange(1, 5)[:, None, None] * np.linspace(0, 1, 400).reshape(20, 20)
     cube[:, 0] = -9999
-    picture = pictures.false_colour(cube, 0, [3, 1, 0], nodata=-9999)
+    (picture,) = pictures.false_colours([cube], 0, [3, 1, 0], nodata=-9999)
     assert picture[1:].mean() == pytest.approx(0.5, abs=0.01)
     assert picture.shape == (20, 20, 3)
     np.testing.assert_allclose(picture[..., 0], picture[..., 2], atol=1e-6)

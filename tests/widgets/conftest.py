@@ -113,3 +113,35 @@ def run_copied_call(model, run, qapp):
         return console["result"].restored
 
     return paste
+
+
+@pytest.fixture
+def window(make_napari_viewer):
+    """A viewer with a real canvas."""
+    viewer = make_napari_viewer(show=True)
+    viewer.window.resize(1100, 740)
+    return viewer
+
+
+@pytest.fixture
+def docked(window):
+    """A Restore dock in `window` that takes few steps."""
+    dock = window.window.add_plugin_dock_widget("napari-neurtv", "Restore")[1]
+    dock.settings.set("max_num_iter", 12)
+    return dock
+
+
+@pytest.fixture
+def canvas(window, qtbot):
+    """What the canvas shows, as floats."""
+
+    def grab():
+        qtbot.wait(20)
+        return window.screenshot(flash=False)[..., :3].astype(float)
+
+    return grab
+
+
+@pytest.fixture
+def visible():
+    return lambda viewer: [layer.name for layer in viewer.layers if layer.visible]

@@ -59,7 +59,6 @@ def test_the_picture_clears_up_and_a_zoom_is_previewed(viewer, run, noisy):
     run(dock)
     assert grain() < before / 2
     viewer.scene.camera.zoom *= 3
-    grain()  # napari works out what is in view when it draws
     dock.area.choice.value = preview.VISIBLE
     run(dock, dock.preview_button)
     assert 0 < viewer.layers["disc preview"].data.size < noisy.size / 2
@@ -76,7 +75,7 @@ def test_closing_mid_run_ends_the_worker(viewer, start_long_run, qtbot, noisy, c
         viewer.close()
     qtbot.wait(10)
     assert QThreadPool.globalInstance().waitForDone(60_000)
-    assert ("noisy restored" in viewer.layers) == (closed == "dock")
+    assert ("noisy restored (incomplete)" in viewer.layers) == (closed == "dock")
 
 
 def test_the_docks_import_without_torch():

@@ -36,7 +36,7 @@ def test_a_rerun_reuses_its_layers_and_leaves_a_kept_one(model, dock, run, noisy
     run(dock)
     first = model.layers["disc restored"].data.copy()
     run(dock, dock.comparison.keep)
-    layers, kept = set(model.layers), model.layers[1]
+    layers, kept = set(model.layers), model.layers[2]
     dock.settings.set("lam", 3.0)
     run(dock)
     assert set(model.layers) == layers

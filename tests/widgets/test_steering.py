@@ -62,7 +62,7 @@ def test_pause_frees_the_thread_and_stop_keeps_the_estimate(
     run(dock, dock.stop_button)
     assert dock.status.text.startswith("Stopped on ")
     np.testing.assert_array_equal(
-        model.layers["disc restored"].data, dock.runner.job.snapshot().restored
+        model.layers["disc restored (incomplete)"].data, dock.runner.job.snapshots()[0].restored
     )
     assert dock.run_button.enabled
 

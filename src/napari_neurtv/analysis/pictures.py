@@ -38,12 +38,14 @@ def display_limits(values: Array, *, symmetric: bool = False) -> tuple[float, fl
     return float(low), float(high if high > low else low + max(abs(low), 1))
 
 
-def stretched(values: Array, nodata: float | None = None) -> Array:
-    """`values` mapped from their display limits to [0, 1], with 0 for no data."""
-    if nodata is not None:
-        values = np.where(values == nodata, np.nan, values)
-    low, high = display_limits(values)
-    return np.asarray(np.nan_to_num((values - low) / (high - low)).clip(0, 1), np.float32)
+def stretched(values: Array, nodata: float | None = None, like: Array | None = None) -> Array:
+    """`values` mapped from their display limits, or those of `like`, to [0, 1]. No data is 0."""
+
+    def known(array: Array) -> Array:
+        return array if nodata is None else np.where(array == nodata, np.nan, array)
+
+    low, high = display_limits(known(values if like is None else like))
+    return np.asarray(np.nan_to_num((known(values) - low) / (high - low)).clip(0, 1), np.float32)
 
 
 def composite_bands(
@@ -60,13 +62,15 @@ def composite_bands(
     return [int(good[int(share * len(good))]) for share in (5 / 6, 1 / 2, 1 / 6)]
 
 
-def false_colour(
-    cube: Array, channel_axis: int, bands: Sequence[int], nodata: float | None = None
-) -> Array:
-    """Three bands, each stretched to [0, 1], along a new last axis."""
-    return np.stack(
-        [stretched(cube.take(band, axis=channel_axis), nodata) for band in bands], axis=-1
-    )
+def false_colours(
+    cubes: Sequence[Array], channel_axis: int, bands: Sequence[int], nodata: float | None = None
+) -> list[Array]:
+    """Three bands of each cube along a new last axis, all with the stretch of the last cube."""
+    planes = [[cube.take(band, axis=channel_axis) for band in bands] for cube in cubes]
+    return [
+        np.stack([stretched(x, nodata, like) for x, like in zip(each, planes[-1], strict=True)], -1)
+        for each in planes
+    ]
 
 
 def _neighbours(coordinates: Array, rank: int) -> tuple[Any, float]:

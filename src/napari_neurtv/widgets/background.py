@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import logging
+import threading
 from collections.abc import Callable
 from typing import Any
 
 from napari.qt.threading import FunctionWorker
+
+from napari_neurtv.widgets.lazy import ReadStoppedError, reading_until
 
 logger = logging.getLogger(__name__)
 
@@ -18,8 +21,8 @@ def explain(error: BaseException) -> str:
         sign in text.lower() for sign in ("out of memory", "can't allocate memory")
     ):
         return (
-            "There is not enough memory. Preview a region, solve slice by slice or lower the tile "
-            "size; the napari-neurtv command handles data larger than memory."
+            "There is not enough memory. Preview a region, solve slice by slice, lower the tile "
+            "size or close other programs."
         )
     if getattr(error, "winerror", None) == 1114:
         return (
@@ -38,10 +41,13 @@ def explain(error: BaseException) -> str:
     return f"Something went wrong ({type(error).__name__}: {first_line})."
 
 
-def _attempt(work: list[Callable[[], Any]]) -> tuple[Any, str | None]:
+def _attempt(work: list[Callable[[], Any]], stop: threading.Event) -> tuple[Any, str | None]:
     # A list, so that the worker does not keep the data alive.
     try:
-        return work.pop()(), None
+        with reading_until(stop):
+            return work.pop()(), None
+    except ReadStoppedError:
+        return None, None
     except Exception as error:  # napari's workers do not report a RuntimeError
         return None, explain(error)
 
@@ -53,6 +59,7 @@ class Chore:
         self._on_error = on_error
         self._waiting: tuple[Callable[[], Any], Callable[[Any], object]] | None = None
         self._on_done: Callable[[Any], object] | None = None
+        self._stop = threading.Event()
         self.is_busy = False
 
     def submit(self, work: Callable[[], Any], on_done: Callable[[Any], object]) -> None:
@@ -62,7 +69,8 @@ class Chore:
             self._start_next()
 
     def cancel(self) -> None:
-        """Forget the waiting call, and ignore the result of the running one."""
+        """Forget the waiting call, end the reading of the running one and ignore its result."""
+        self._stop.set()
         self._waiting = self._on_done = None
 
     def _start_next(self) -> None:
@@ -70,7 +78,8 @@ class Chore:
         if self._waiting is not None:
             (work, self._on_done), self._waiting = self._waiting, None
             # Not create_worker, whose record of each task lasts as long as the window.
-            worker = FunctionWorker(_attempt, [work])
+            self._stop = threading.Event()
+            worker = FunctionWorker(_attempt, [work], self._stop)
             worker.returned.connect(self._deliver)
             worker.start()
 

@@ -36,6 +36,13 @@ def button(text: str, tooltip: str, on_click: Callable[[], object]) -> PushButto
     return control
 
 
+def toggle(text: str, tooltip: str) -> PushButton:
+    """A button that stays down. Its state is its native widget's."""
+    control = PushButton(text=text, tooltip=tooltip)
+    control.native.setCheckable(True)
+    return control
+
+
 def typed_number(entry: LineEdit, name: str, kind: type = float) -> Any:
     """What was typed, with a decimal point or a decimal comma."""
     try:
@@ -142,14 +149,39 @@ class Status:
 
     def __init__(self) -> None:
         self.text = ""
-        self.is_error = False
+        self.is_error = self.is_marked = False
+        self.answers: dict[str, Callable[[], object]] = {}
 
     def say(self, text: str) -> None:
-        self.text, self.is_error = text, False
-        self.changed.emit()
+        self._set(text)
+
+    def warn(self, text: str) -> None:
+        """Say something that must not be missed, though nothing failed."""
+        self._set(text, is_marked=True)
 
     def complain(self, text: str) -> None:
-        self.text, self.is_error = text, True
+        self._set(text, is_marked=True, is_error=True)
+
+    def ask(self, text: str, answers: dict[str, Callable[[], object]]) -> None:
+        """Offer a button for each answer, until the next message. The viewer stays usable."""
+        self._set(text, is_marked=True, answers=answers | {"Cancel": lambda: None})
+
+    def answer(self, index: int) -> None:
+        action = list(self.answers.values())[index]
+        self.say("")
+        with self.catching():
+            action()
+
+    def _set(
+        self,
+        text: str,
+        *,
+        is_marked: bool = False,
+        is_error: bool = False,
+        answers: dict[str, Callable[[], object]] | None = None,
+    ) -> None:
+        self.text, self.is_marked, self.is_error = text, is_marked, is_error
+        self.answers = answers or {}
         self.changed.emit()
 
     @contextmanager

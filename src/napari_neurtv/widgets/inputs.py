@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import psutil  # type: ignore[import-untyped,unused-ignore]
@@ -19,11 +20,14 @@ from napari_neurtv.io import Raster
 from napari_neurtv.io.point_columns import dense
 from napari_neurtv.io.units import unit_ratios
 from napari_neurtv.problems.axis_roles import AxisRoles, guess_letters
+from napari_neurtv.problems.missing import holds
+from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.problems.rasters import RasterRequest
 from napari_neurtv.problems.tables import TableRequest
 from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.settings import Settings
-from napari_neurtv.tasks import Task
+from napari_neurtv.tasks import TASKS, Task
+from napari_neurtv.widgets import lazy
 from napari_neurtv.widgets.files.records import band_fields, source_of
 from napari_neurtv.widgets.placement import Placement
 
@@ -31,7 +35,21 @@ _IMAGE_STYLE = (
     "attenuation", "blending", "colormap", "contrast_limits", "gamma", "interpolation2d",
     "interpolation3d", "iso_threshold", "opacity", "projection_mode", "rendering", "rgb",
 )  # fmt: skip
+_OF_BANDS = ("wavelengths", "wavelength_units", "bad_bands")
 _BYTES_PER_VALUE = 16  # at least the data, the fit and two frames, in float32
+
+# The roles that the user gave to a layer's axes. They are kept here, to leave the layer as it is.
+CORRECTED_LETTERS: WeakKeyDictionary[Layer, str] = WeakKeyDictionary()
+
+
+def image_style(layer: Image) -> dict[str, Any]:
+    """Keywords for making a layer that is displayed like this one."""
+    return {name: getattr(layer, name) for name in _IMAGE_STYLE}
+
+
+def levels_of(layer: Layer) -> list[Any]:
+    """The layer's arrays, from fine to coarse."""
+    return list(layer.data) if layer.multiscale else [layer.data]
 
 
 def full_resolution(layer: Layer) -> Any:
@@ -41,6 +59,8 @@ def full_resolution(layer: Layer) -> Any:
 
 def guessed_letters(layer: Image, displayed: Sequence[int] = (), *, has_bands: bool = False) -> str:
     """The likely role of each axis of a layer, leaving out the RGB axis."""
+    if len(corrected := CORRECTED_LETTERS.get(layer, "")) == layer.ndim:
+        return corrected
     wavelengths = layer.metadata.get("wavelengths")
     stated = layer.metadata.get("axes")
     if has_bands and source_of(layer.metadata).get("axes_are_guessed") and "C" not in str(stated):
@@ -55,9 +75,18 @@ def guessed_letters(layer: Image, displayed: Sequence[int] = (), *, has_bands: b
     )
 
 
+def _axes_to_save(roles: AxisRoles, stated: object) -> str:
+    """The roles as a file's axes. A file's unknown axis stays so unless it holds channels."""
+    letters = roles.letters.replace("T", "Q", roles.letters.count("T") - 1)
+    if isinstance(stated, str) and len(stated) == len(letters) and not roles.volume:
+        pairs = zip(letters, stated, strict=True)
+        return "".join("Q" if old == "Q" and new in "TZ" else new for new, old in pairs)
+    return letters
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GridInput(RasterRequest):
-    """An Image layer, or a `region` of it."""
+    """An Image layer, or a `region` of it. `metadata` is for its results, with these roles."""
 
     name: str
     metadata: dict[str, Any]
@@ -75,6 +104,10 @@ class GridInput(RasterRequest):
         num_bands = data.shape[roles.channel] if has_bands and roles.channel is not None else None
         axes, spacing = roles.letters.replace("T", "Q"), (*steps, *[1.0] * layer.rgb)
         raster = Raster(data=data, axes=axes, spacing=spacing, **band_fields(metadata, num_bands))
+        stated = None if layer in CORRECTED_LETTERS else metadata.get("axes")
+        metadata["axes"] = _axes_to_save(roles, stated)
+        if not has_bands:
+            metadata = {key: metadata[key] for key in metadata if key not in _OF_BANDS}
         return cls(
             task=task,
             raster=raster,
@@ -83,7 +116,7 @@ class GridInput(RasterRequest):
             name=layer.name,
             metadata=metadata,
             layer_placement=placement,
-            style={name: getattr(layer, name) for name in _IMAGE_STYLE},
+            style=image_style(layer),
         )
 
     @property
@@ -110,17 +143,42 @@ class GridInput(RasterRequest):
     @cached_property
     def observed(self) -> Array:
         """The solved part's values. This reads the data: keep it off the UI thread."""
-        return np.asarray(self.data[self.window])
+        return np.asarray(self._stoppable_data[self.window])
+
+    @cached_property
+    def _stoppable_data(self) -> Any:
+        return lazy.stoppable(self.data, self.roles.letters)
+
+    def stoppable_problem(self) -> GridProblem:
+        """The problem, with lazy data that is read only until the worker is told to stop."""
+        return replace(self, raster=replace(self.raster, data=self._stoppable_data)).problem()
 
     def begin(self, settings: Settings, resume: FittedField | None = None) -> jobs.Job:
         require_memory(math.prod(self.shape) * _BYTES_PER_VALUE)
-        problem, region = self.problem(), self.region
+        problem, region = self.stoppable_problem(), self.region
+        if self.good_bands or self.kept_value is not None:
+            _ = self.observed  # snapshots need it, and Stop can end only this read
+        if region is not None and self.good_bands:
+            region = self.with_bands(region, slice(0, len(self.good_bands)))
+        if TASKS[self.task].fills_gaps:
+            self._require_gaps(problem, region)
         if region is None:
             return _JobWithPutBack(jobs.start(problem, settings, resume=resume), self)
-        if self.good_bands:
-            region = self.with_bands(region, slice(0, len(self.good_bands)))
         job = jobs.start_region(problem, settings, region, jobs.calibrate(problem, settings))
         return _JobWithPutBack(job, self)
+
+    def _require_gaps(self, problem: GridProblem, region: Region | None) -> None:
+        if problem.missing is not None and np.any(problem.missing[region or ...]):
+            return
+        marker, values = self.missing_value, self.observed
+        if not np.isfinite(values).all() or np.ma.is_masked(self.data):
+            return
+        if marker is None or not holds(values, marker).any():
+            where = "the previewed part of " * (region is not None) + f"'{self.name}'"
+            raise ValueError(
+                f"nothing in {where} is marked as missing: press Paint and mark the damage, or "
+                "choose other Missing pixels"
+            )
 
     def _read(self, region: Region) -> Array:
         return self.observed if region == self.window else super()._read(region)
@@ -155,6 +213,7 @@ class PointInput(TableRequest):
     placement: Placement
     positions: Array
     style: dict[str, Any]
+    region: Array | None = None  # the layer's rows that a preview holds
 
     @property
     def unscaled(self) -> Placement:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import time
+from functools import partial
+
 from napari.components import ViewerModel
 from napari.utils.theme import get_theme
 from qtpy import QtWidgets
@@ -11,8 +14,11 @@ from qtpy.QtWidgets import QDockWidget, QMainWindow, QProgressBar, QScrollArea, 
 
 from napari_neurtv.preload import load_engine
 from napari_neurtv.widgets.background import Chore
-from napari_neurtv.widgets.controls import Form, Status, note
+from napari_neurtv.widgets.controls import Form, Status, button, note
 from napari_neurtv.widgets.solving import Frame, Runner
+from napari_neurtv.widgets.time_left import TimeLeft
+
+_MOST_ANSWERS = 3
 
 
 def scrolling(content: QWidget, area: QScrollArea | None = None) -> QScrollArea:
@@ -106,11 +112,12 @@ class Dock(QScrollArea):
 
 
 class Progress(Form):
-    """A progress bar above the status line."""
+    """A progress bar with the time left, above the status line and the answers it asks for."""
 
     def __init__(self, viewer: ViewerModel, runner: Runner, status: Status) -> None:
         super().__init__()
         self._viewer, self._runner, self._status = viewer, runner, status
+        self._time_left = TimeLeft()
         self.bar = QProgressBar()
         self.bar.setFixedHeight(16)
         self.bar.setValue(0)
@@ -118,7 +125,10 @@ class Progress(Form):
         self.message.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.message.setMinimumHeight(2 * self.fontMetrics().lineSpacing() + 4)
         self.add("", self.bar)
+        self.answers = [button("", "", partial(status.answer, i)) for i in range(_MOST_ANSWERS)]
         self.add("", self.message)
+        self.add("", *self.answers)
+        self.reveal(self.answers[0], False)
         runner.progressed.connect(self._on_progress)
         runner.frame_ready.connect(self._on_frame)
         runner.state_changed.connect(self._on_state)
@@ -128,6 +138,8 @@ class Progress(Form):
         # By default the bar repaints at once, and with it the whole OpenGL window.
         self.bar.setUpdatesEnabled(False)
         self.bar.setValue(int(100 * share))
+        left = self._time_left.in_words(share, time.perf_counter())
+        self.bar.setFormat(f"%p%, {left}" if left else "%p%")
         self.bar.setUpdatesEnabled(True)
 
     def _on_frame(self, frame: Frame) -> None:
@@ -138,10 +150,18 @@ class Progress(Form):
         # Not a busy indicator, whose animation would slow the solver down.
         if self._runner.job is None:
             self._on_progress(0)
+        self._time_left.reset()
+        self.bar.setFormat("%p%")
 
     def _on_status(self) -> None:
         self.message.setText(self._status.text)
         colour = get_theme(self._viewer.theme).warning.as_hex()
-        style = f"border-left: 3px solid {colour}; padding-left: 3px" * self._status.is_error
+        style = f"border-left: 3px solid {colour}; padding-left: 3px" * self._status.is_marked
         if style != self.message.styleSheet():
             self.message.setStyleSheet(style)
+        texts = list(self._status.answers)
+        self.reveal(self.answers[0], bool(texts))
+        for answer, text in zip(self.answers, texts, strict=False):
+            answer.text = text
+        for index, answer in enumerate(self.answers):
+            answer.native.setVisible(index < len(texts))

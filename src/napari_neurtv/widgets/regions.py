@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -41,13 +42,24 @@ def current_slice(viewer: ViewerModel, layer: Image, source: GridInput) -> Regio
     return tuple(region)
 
 
+def view_box(viewer: ViewerModel, layer: Layer) -> tuple[Array, Array]:
+    """The lowest and highest data coordinates of a layer that the 2-D view takes in."""
+    # Not `corner_pixels`, which for a pyramid is the loaded tile, and is stale until a redraw.
+    camera = viewer.scene.camera
+    reach = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom / 2
+    corners = np.tile(np.array(viewer.dims.point, float), (4, 1))
+    signs = np.array(list(product((-1, 1), repeat=2)))
+    corners[:, list(viewer.dims.displayed[-2:])] = camera.center[-2:] + signs * reach
+    in_data = np.array([layer.world_to_data(corner) for corner in corners])
+    return in_data.min(axis=0), in_data.max(axis=0)
+
+
 def visible_region(viewer: ViewerModel, layer: Image, source: GridInput) -> Region:
     region = current_slice(viewer, layer, source)
     if viewer.dims.ndisplay == 3:
         return region
-    factors = layer.downsample_factors[layer.data_level]
-    low, high = layer.corner_pixels[0] * factors, (layer.corner_pixels[1] + 1) * factors
-    return _cropped(region, source, displayed_axes(viewer, layer), low, high, "the view")
+    low, high = np.rint(view_box(viewer, layer))
+    return _cropped(region, source, displayed_axes(viewer, layer), low, high + 1, "the view")
 
 
 def drawn_region(viewer: ViewerModel, layer: Image, source: GridInput, outline: Outline) -> Region:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
@@ -14,6 +16,8 @@ from napari_neurtv.result import Restoration
 from napari_neurtv.widgets.inputs import GridInput, Input
 from napari_neurtv.widgets.placement import Placement
 
+_INCOMPLETE = " (incomplete)"
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -22,6 +26,7 @@ class Result:
     source: Input
     restoration: Restoration
     is_settled: bool = True
+    is_complete: bool = True
 
     def metadata(self) -> dict[str, Any]:
         """The source's metadata, and a record of how the result was made."""
@@ -30,6 +35,10 @@ class Result:
             "source": self.source.name,
             "settings": asdict(self.restoration.settings),
         }
+        if not self.is_complete:
+            record["incomplete"] = True
+        if self.restoration.warnings:
+            record["warnings"] = list(self.restoration.warnings)
         if isinstance(self.source, GridInput):
             record["dtype"] = self.source.data.dtype.name
         if self.restoration.held_out_score is not None:
@@ -44,6 +53,12 @@ class Result:
 RESULTS: WeakKeyDictionary[Layer, Result] = WeakKeyDictionary()
 AIDS: WeakSet[Layer] = WeakSet()  # maps, glyphs and the like, which are not offered as inputs
 OUTPUTS: WeakSet[Layer] = WeakSet()  # every layer that a dock made
+
+
+def mark_name(layer: Layer, *, is_incomplete: bool) -> None:
+    """Say in the layer's name, and so in the name proposed for its file, if its solve was cut."""
+    if is_incomplete != (_INCOMPLETE in layer.name):
+        layer.name = layer.name.replace(_INCOMPLETE, "") + _INCOMPLETE * is_incomplete
 
 
 def is_offered(layer: Layer, kind: Any = Image | Points) -> bool:
@@ -105,16 +120,12 @@ class LayerSet:
         self._placements[key] = placement
         return layer
 
-    def bring_forward(self, key: str) -> None:
-        """Show a layer, above any other product of the docks that could cover it."""
-        if (layer := self._layers.get(key)) is not None:
-            if not layer.visible:
-                layer.visible = True
-            layers = self._viewer.layers
-            products = [each for each in layers if each in OUTPUTS and is_offered(each)]
-            top = [each for each in products if each.visible][-1]
-            if top is not layer:
-                layers.move(layers.index(layer), layers.index(top) + 1)
+    def show_levels(
+        self, key: str, levels: list[Any], placement: Placement, **options: Any
+    ) -> Layer | None:
+        """As `show`, for an image that may be a pyramid."""
+        data = levels if len(levels) > 1 else levels[0]
+        return self.show(key, Image, data, placement, multiscale=len(levels) > 1, **options)
 
     def remove(self, *keys: str) -> None:
         """Take layers out of the viewer: all of them, if no keys are given."""
@@ -125,7 +136,8 @@ class LayerSet:
             # napari collects all garbage after each removal, or once after a batch.
             with self._viewer.layers.batched_update():
                 for layer in leaving:
-                    self._viewer.layers.remove(layer)
+                    if layer in self._viewer.layers:
+                        self._viewer.layers.remove(layer)
 
     def _on_removed(self, event: Any) -> None:
         for key in [key for key, layer in self._layers.items() if layer is event.value]:
@@ -138,16 +150,25 @@ def _can_hold(
 ) -> bool:
     if isinstance(layer, Points) and len(layer.data) != len(data):
         return False
+    if getattr(layer, "multiscale", False) != options.get("multiscale", False):
+        return False
     same_colours = getattr(layer, "rgb", False) == options.get("rgb", False)
     return isinstance(layer, kind) and layer.ndim == placement.ndim and same_colours
 
 
+@contextmanager
+def keeping_selection(viewer: ViewerModel) -> Iterator[None]:
+    selected = set(viewer.layers.selection)
+    yield
+    if selected := selected & set(viewer.layers):
+        viewer.layers.selection = selected
+
+
 def add_output(viewer: ViewerModel, layer: Layer, *, is_aid: bool = False) -> None:
-    """Add a layer on top. A hidden one does not change the selection."""
+    """Add a layer on top. A hidden one changes no selection, and an image none of several."""
     OUTPUTS.add(layer)
     if is_aid:
         AIDS.add(layer)
-    selected = viewer.layers.selection.active
-    viewer.layers.append(layer)
-    if not layer.visible and selected is not None:
-        viewer.layers.selection.active = selected
+    is_batch = len(viewer.layers.selection) > 1 and isinstance(layer, Image)
+    with keeping_selection(viewer) if is_batch or not layer.visible else nullcontext():
+        viewer.layers.append(layer)

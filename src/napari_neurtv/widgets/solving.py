@@ -5,10 +5,11 @@ from __future__ import annotations
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
+from typing import Protocol, runtime_checkable
 
 from napari.qt.threading import GeneratorWorker
 from psygnal import Signal
@@ -17,6 +18,7 @@ from napari_neurtv.jobs import Job
 from napari_neurtv.result import Restoration
 from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.background import explain
+from napari_neurtv.widgets.lazy import ReadStoppedError, reading_until
 
 _SHORTEST_FRAME_GAP = 0.1
 _SMOOTH_FRAME_GAP = 0.21
@@ -29,13 +31,58 @@ class State(Enum):
     PAUSED = auto()
 
 
+@runtime_checkable
+class Work(Protocol):
+    """Like a `Job`, but with any number of estimates."""
+
+    def steps(self) -> Iterator[float]: ...
+
+    def snapshots(self) -> tuple[Restoration, ...]: ...
+
+    def steer(self, settings: Settings) -> None: ...
+
+
+class JobGroup:
+    """Work that advances several jobs evenly, so that the channels of a composite keep in step."""
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self._jobs = jobs
+        self._shares = [0.0] * len(jobs)
+
+    def steps(self) -> Iterator[float]:
+        running = {index: job.steps() for index, job in enumerate(self._jobs)}
+        while running:
+            index = min(running, key=self._shares.__getitem__)
+            if (share := next(running[index], None)) is None:
+                del running[index]
+            else:
+                self._shares[index] = share
+                yield sum(self._shares) / len(self._shares)
+
+    def snapshots(self) -> tuple[Restoration, ...]:
+        return tuple(job.snapshot() for job in self._jobs)
+
+    def steer(self, settings: Settings) -> None:
+        for index, job in enumerate(self._jobs):
+            job.steer(settings)
+            self._shares[index] = 0.0
+
+
+def _snapshots(job: Job | Work) -> tuple[Restoration, ...]:
+    return job.snapshots() if isinstance(job, Work) else (job.snapshot(),)
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """An estimate. `is_settled` marks the last before the worker ends, for any reason."""
+    """The estimates. `is_settled` marks the last before the worker ends, for any reason."""
 
-    restoration: Restoration
+    restorations: tuple[Restoration, ...]
     is_settled: bool = False
     is_complete: bool = False
+
+    @property
+    def restoration(self) -> Restoration:
+        return self.restorations[0]
 
 
 @dataclass(frozen=True)
@@ -57,11 +104,12 @@ def _frame_gap(snapshot_cost: float, display_cost: float) -> float:
 class _Solve:
     """What the two threads share. Only `advance` runs on the worker."""
 
-    def __init__(self, begin: Callable[[], Job], live: bool) -> None:
+    def __init__(self, begin: Callable[[], Job | Work], live: bool) -> None:
         self._begin, self._live = begin, live
-        self.job: Job | None = None
+        self.job: Job | Work | None = None
         self.steering: deque[Settings] = deque(maxlen=1)  # only the newest settings are used
         self.halt = threading.Event()
+        self.dropped = threading.Event()
         self.frame_shown = threading.Event()
         self.frame_shown.set()
         self.display_cost = self._next_frame = self._next_progress = 0.0
@@ -69,7 +117,8 @@ class _Solve:
     def advance(self) -> Iterator[float | Frame | _Failure]:
         try:
             if self.job is None:
-                self.job = self._begin()
+                with reading_until(self.dropped):
+                    self.job = self._begin()
             is_complete = False
             while not self.halt.is_set() and (self.steering or not is_complete):
                 yield from self._steer(self.job)
@@ -79,11 +128,14 @@ class _Solve:
                     if self.halt.is_set() or self.steering:
                         is_complete = False
                         break
-            yield Frame(self.job.snapshot(), True, is_complete)
+            if not self.dropped.is_set():
+                yield Frame(_snapshots(self.job), True, is_complete)
+        except ReadStoppedError:
+            return
         except Exception as error:  # napari's workers do not report a RuntimeError
             yield _Failure(explain(error), is_fatal=True)
 
-    def _steer(self, job: Job) -> Iterator[_Failure]:
+    def _steer(self, job: Job | Work) -> Iterator[_Failure]:
         if not self.steering:
             return
         try:
@@ -93,10 +145,10 @@ class _Solve:
         else:
             self._next_frame = min(self._next_frame, time.perf_counter() + _SHORTEST_FRAME_GAP)
 
-    def _report(self, job: Job, share: float) -> Iterator[float | Frame]:
+    def _report(self, job: Job | Work, share: float) -> Iterator[float | Frame]:
         now = time.perf_counter()
         is_frame_due = self._live and now >= self._next_frame and self.frame_shown.is_set()
-        frame = Frame(job.snapshot()) if is_frame_due else None
+        frame = Frame(_snapshots(job)) if is_frame_due else None
         if frame is not None or now >= self._next_progress:
             self._next_progress = now + _PROGRESS_GAP
             yield float(share)
@@ -123,7 +175,7 @@ class Runner:
         self._worker: GeneratorWorker | None = None
 
     @property
-    def job(self) -> Job | None:
+    def job(self) -> Job | Work | None:
         """The current job. Its methods are the worker's, except during a settled frame."""
         return self._solve.job if self._solve else None
 
@@ -133,7 +185,7 @@ class Runner:
         return self._worker is not None
 
     def start(
-        self, begin: Callable[[Settings], Job], settings: Settings, *, live: bool = True
+        self, begin: Callable[[Settings], Job | Work], settings: Settings, *, live: bool = True
     ) -> None:
         """Drop the current job and run the one `begin` makes. Unless `live`, skip the frames."""
         self.abandon()
@@ -172,6 +224,7 @@ class Runner:
     def abandon(self) -> None:
         """As `discard`, without a signal: for when the listeners are already gone."""
         if self._solve is not None:
+            self._solve.dropped.set()
             self._solve.halt.set()
         if self._worker is not None:
             self._worker.quit()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from napari.components import ViewerModel
 from napari.layers import Image
@@ -13,27 +15,30 @@ from qtpy.QtWidgets import QSizePolicy, QTabWidget, QWidget
 from napari_neurtv.analysis.orientation import angle_of
 from napari_neurtv.defaults import with_defaults
 from napari_neurtv.result import FittedField
-from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.background import explain
-from napari_neurtv.widgets.controls import Form, button
-from napari_neurtv.widgets.inputs import GridInput, Input
+from napari_neurtv.widgets.controls import NO_LAYER, Form, button
+from napari_neurtv.widgets.device_choice import share_device
+from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.panel import Dock, scrolling
 from napari_neurtv.widgets.regions import Sketch
 from napari_neurtv.widgets.restore.comparison import Comparison
 from napari_neurtv.widgets.restore.fit_panel import FitPanel
-from napari_neurtv.widgets.restore.preview import DRAWN, PreviewArea
+from napari_neurtv.widgets.restore.preview import DRAWN, MOST_UNASKED_VALUES, PreviewArea, middle_of
+from napari_neurtv.widgets.restore.profiles import TraceTab
 from napari_neurtv.widgets.restore.quality_tab import QualityTab
+from napari_neurtv.widgets.restore.saved_type import SavedType
 from napari_neurtv.widgets.restore.settings_files import SettingsFiles
 from napari_neurtv.widgets.restore.settings_panel import SettingsPanel
 from napari_neurtv.widgets.restore.shown_value import ShownValue
 from napari_neurtv.widgets.restore.source_panel import SourcePanel
 from napari_neurtv.widgets.restore.spectrum_tab import SpectrumTab
+from napari_neurtv.widgets.restore.summary import set_by_hand
 from napari_neurtv.widgets.restore.sweep_panel import SweepPanel
-from napari_neurtv.widgets.restore.workbench import Workbench
+from napari_neurtv.widgets.restore.workbench import Action, Sources, Workbench
 from napari_neurtv.widgets.solving import State
+from napari_neurtv.widgets.stage import shows_through
 
 _STEERING_DELAY_MS = 40
-_SPECTRUM_TAB = 1
 
 
 class RestoreDock(Dock):
@@ -54,29 +59,36 @@ class RestoreDock(Dock):
         self.shown_value = ShownValue(bench)
         self.quality = QualityTab(self, bench)
         self.spectrum = SpectrumTab(self, bench)
-        self.sweep = SweepPanel(bench, self._plan_part)
+        self.trace = TraceTab(self, bench)
+        self.sweep = SweepPanel(bench, partial(self._on_part, alone=True))
+        self.saved_type = SavedType(bench)
         self.fit = FitPanel(self, bench, self.source.read)
         self.files = SettingsFiles(bench, self.source, self.settings)
         self.steering_timer = QTimer(self)
         self.steering_timer.setSingleShot(True)
         self.steering_timer.setInterval(_STEERING_DELAY_MS)
         self._settings_error = ""
+        self._needs_greeting = False
         self._lay_out()
         self._connect()
         for catch_up in (self._on_layer, self._on_task, self._on_source, self._on_state):
             catch_up()
 
     def run(self) -> None:
-        """Restore the whole of the chosen layer."""
+        """Restore the whole of the chosen layer, and of those that are selected with it."""
         with self.status.catching():
-            self.bench.run(self.source.read(), self.settings.settings(), self.fit.fit_to_resume)
+            self.bench.run(self.source.read_all(), self.settings.settings(), self.fit.fit_to_resume)
         self._on_state()
 
     def preview(self) -> None:
-        """Restore the part of the chosen image that the preview area names."""
-        with self.status.catching():
-            if (plan := self._plan_part()) is not None:
-                self.bench.run(*plan)
+        """Restore the part that the preview area names."""
+        self._on_part(self.bench.run)
+
+    def end_work(self) -> None:
+        super().end_work()
+        self.comparison.end_views()
+        for tab in (self.spectrum, self.trace):
+            tab.set_source(None)
 
     def _lay_out(self) -> None:
         self._buttons = Form()
@@ -84,7 +96,7 @@ class RestoreDock(Dock):
         self._buttons.add("", self.run_button, self.pause_button, self.stop_button)
         self.run_button.native.setStyleSheet("font-weight: bold")
         tools = Form()
-        for panel in (self.sweep, self.fit, self.files):
+        for panel in (self.sweep, self.fit, self.files, self.saved_type):
             tools.add("", panel)
         tools.stretch()
         self.tabs = QTabWidget()
@@ -93,9 +105,11 @@ class RestoreDock(Dock):
         pages: dict[str, QWidget] = {
             "Quality": self.quality,
             "Spectrum": self.spectrum,
+            "Trace": self.trace,
             "Tools": tools,
             "Advanced": self.settings.advanced,
         }
+        self._pages = list(pages.values())
         for title, page in pages.items():
             page.setContentsMargins(4, 4, 4, 4)
             self.tabs.addTab(scrolling(page), title)
@@ -106,9 +120,11 @@ class RestoreDock(Dock):
         self.column.addWidget(self.tabs, stretch=1)
 
     def _connect(self) -> None:
+        share_device(self.viewer, self.settings.controls["device"])
         self.source.layer_changed.connect(self._on_layer)
         self.source.task_changed.connect(self._on_task)
         self.source.changed.connect(self._on_source)
+        self.source.selection_changed.connect(self._label_run)
         self.settings.changed.connect(self._on_settings)
         self.settings.line_wanted.connect(self._begin_line)
         self.steering_timer.timeout.connect(self._steer)
@@ -120,36 +136,85 @@ class RestoreDock(Dock):
         self.bench.result_changed.connect(self._on_result)
         self.runner.state_changed.connect(self._on_state)
 
-    def _plan_part(self) -> tuple[Input, Settings] | None:
-        source: Input | None = self.source.read()
-        if isinstance(source, GridInput):
-            source = self.area.crop(self.bench.layer, source)
-        if source is None:
-            self.status.say("Drag a rectangle on the image.")
-            return None
-        return source, self.settings.settings()
+    def _on_part(self, action: Action, *, alone: bool = False) -> None:
+        """Call `action` for the preview area, after asking if that is huge."""
+        with self.status.catching():
+            whole = {self.bench.layer: self.source.read()} if alone else self.source.read_all()
+            settings, parts = self.settings.settings(), dict(whole)
+            for layer, source in whole.items():
+                if isinstance(source, GridInput):
+                    if (part := self.area.crop(layer, source)) is None:
+                        self.status.say("Drag a rectangle on the image.")
+                        return
+                    parts[layer] = part
+            grids = {layer: x for layer, x in parts.items() if isinstance(x, GridInput)}
+            count = sum(math.prod(part.shape) for part in grids.values())
+            if count <= MOST_UNASKED_VALUES:
+                action(parts, settings)
+                return
+            middles: Sources = {layer: middle_of(part) for layer, part in grids.items()}
+            self.status.ask(
+                f"That area holds {count / 1e6:,.0f} million values and will be slow. Zoom in, or:",
+                {
+                    "Solve its middle": lambda: action(middles, self.settings.settings()),
+                    "Solve it all": lambda: action(parts, self.settings.settings()),
+                },
+            )
 
     def _on_layer(self) -> None:
-        layer = self.source.layer.layer
-        self.spectrum.set_cube(None)
+        layer, previous = self.source.layer.layer, self.bench.layer
+        self._needs_greeting = self.runner.state is State.IDLE or previous is None
+        if not self._needs_greeting and previous is not None:
+            self.status.say(f"Stopped, because '{previous.name}' is gone.")
+        for tab in (self.spectrum, self.trace):
+            tab.set_source(None)
+        self.comparison.wipe.native.setChecked(False)
         self.bench.choose(layer)
         self.quality.set_layer(layer)
         self._buttons.reveal(self.area.choice, isinstance(layer, Image))
+        self._label_run()
 
     def _on_task(self) -> None:
         self.settings.set_task(self.source.task.value)
+        if self._needs_greeting:  # only now, because another task resets λ
+            self._needs_greeting = False
+            self._greet()
+
+    def _greet(self) -> None:
+        layer = self.bench.layer
+        with self.status.catching():
+            if layer is None:
+                self.status.say(NO_LAYER)
+            elif by_hand := set_by_hand(self.settings.settings()):
+                self.status.warn(f"{by_hand} Advanced > Reset goes back to automatic.")
+            elif isinstance(layer, Image) and shows_through(layer):
+                self.status.say("Press Run. Select several layers to restore them in one Run.")
+            else:
+                self.status.say("Press Run. The defaults need no tuning.")
+
+    def _label_run(self) -> None:
+        count = len(self.source.layers)
+        self.run_button.text = f"Run {count} layers" if count > 1 else "Run"
+        self._withdraw_question()
+
+    def _withdraw_question(self) -> None:
+        if self.status.answers:  # it was about other choices
+            self.status.say("")
 
     def _on_source(self) -> None:
+        self._withdraw_question()
         if self.runner.state is State.IDLE:
             self.bench.forget_fit()
-        cube, layer = None, self.bench.layer
-        if isinstance(layer, Image) and not layer.rgb and "C" in self.source.image.letters:
+        source, layer = None, self.bench.layer
+        if isinstance(layer, Image) and len(self.source.image.letters) == layer.ndim:
             with suppress(ValueError):  # Run explains roles that make no sense
-                cube = GridInput.of(layer, self.source.task.value, self.source.image.letters)
-        self.spectrum.set_cube(cube)
-        if cube is None and self.tabs.currentIndex() == _SPECTRUM_TAB:
-            self.tabs.setCurrentIndex(0)
-        self.tabs.setTabVisible(_SPECTRUM_TAB, cube is not None)
+                source = GridInput.of(layer, self.source.task.value, self.source.image.letters)
+        for tab in (self.spectrum, self.trace):
+            tab.set_source(source)
+            index = self._pages.index(tab)
+            if not tab.applies and self.tabs.currentIndex() == index:
+                self.tabs.setCurrentIndex(0)
+            self.tabs.setTabVisible(index, tab.applies)
 
     def _on_settings(self) -> None:
         # Not restarted, so that a long drag keeps steering.

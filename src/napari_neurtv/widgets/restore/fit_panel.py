@@ -22,7 +22,7 @@ from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.point_values import read_points
 from napari_neurtv.widgets.restore import field_layers
 from napari_neurtv.widgets.restore.workbench import Workbench
-from napari_neurtv.widgets.results import add_output, is_offered
+from napari_neurtv.widgets.results import Result, add_output, is_offered, mark_name
 
 _FIT_FILES = "NeurTV fits (*.npz);;All files (*)"
 
@@ -113,12 +113,24 @@ class FitPanel(Form):
     def _add_layer(self, sample: Callable[..., LayerData], *arguments: object) -> None:
         if (field := self._field) is not None:
             self._bench.status.say("Sampling the field…")
-            self._chore.submit(partial(sample, field, *arguments), partial(self._on_sampled, field))
+            result = self._bench.result if self._loaded is None else None
+            on_done = partial(self._on_sampled, field, result, self._bench.layer)
+            self._chore.submit(partial(sample, field, *arguments), on_done)
 
-    def _on_sampled(self, field: FittedField, layer_data: LayerData) -> None:
-        layer = Layer.create(*layer_data)
+    def _on_sampled(
+        self, field: FittedField, result: Result | None, source: Layer | None, sampled: LayerData
+    ) -> None:
+        layer, stage = Layer.create(*sampled), self._bench.stage
         layer.metadata["neurtv"] = {"task": field.task, "settings": asdict(field.settings)}
+        if result is not None and not result.is_complete:
+            layer.metadata["neurtv"]["incomplete"] = True
+            mark_name(layer, is_incomplete=True)
+        if result is not None and result.restoration.warnings:
+            layer.metadata["neurtv"]["warnings"] = list(result.restoration.warnings)
         add_output(self._bench.viewer, layer)
+        if result and isinstance(result.source, GridInput) and source in self._bench.viewer.layers:
+            stage.place(layer, source, result.source, result.source.region)
+            stage.show_only(source, layer)
         self._bench.status.say(f"Added '{layer.name}'.")
 
     def _save(self) -> None:

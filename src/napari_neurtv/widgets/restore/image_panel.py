@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit
@@ -16,10 +18,16 @@ from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
 from napari_neurtv.analysis.outlines import painted, rasterize
 from napari_neurtv.arrays import Array
+from napari_neurtv.problems.axis_roles import AxisRoles
 from napari_neurtv.problems.missing import marked_pixels
 from napari_neurtv.tasks import TASKS, Task
 from napari_neurtv.widgets.controls import Form, LayerChoice, button, typed_number
-from napari_neurtv.widgets.inputs import GridInput, full_resolution, guessed_letters
+from napari_neurtv.widgets.inputs import (
+    CORRECTED_LETTERS,
+    GridInput,
+    full_resolution,
+    guessed_letters,
+)
 from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.regions import displayed_axes, outlines_of
 from napari_neurtv.widgets.results import add_output, is_offered
@@ -51,6 +59,7 @@ class ImagePanel(Form):
         self.z_step.native.setDecimals(3)
         self.z_step.native.setSuffix(" × pixel")
         self._calibrated_z_step = 1.0
+        self._typed_z_steps: WeakKeyDictionary[Image, float] = WeakKeyDictionary()
         is_mask = partial(is_offered, kind=Labels | Shapes)
         self.missing = LayerChoice(viewer, is_mask, (NAN, GIVEN_VALUE))
         self.paint = button("Paint", "Add a Labels layer to paint the damage on.", self._paint)
@@ -69,6 +78,10 @@ class ImagePanel(Form):
         return "".join(box.value for box in self.roles)
 
     def set_layer(self, layer: Image | None) -> None:
+        if self._layer is not None:
+            self._typed_z_steps.pop(self._layer, None)
+            if self.z_step.value != self._calibrated_z_step:
+                self._typed_z_steps[self._layer] = self.z_step.value
         self._layer = layer
         while item := self._axes_grid.takeAt(0):
             if widget := item.widget():
@@ -80,6 +93,7 @@ class ImagePanel(Form):
         for axis, letter in enumerate(guessed_letters(layer, displayed_axes(self._viewer, layer))):
             self._add_role(axis, letter, full_resolution(layer).shape[axis])
         self._read_z_step()
+        self.z_step.value = self._typed_z_steps.get(layer, self._calibrated_z_step)
         nodata = layer.metadata.get("nodata")
         self.missing.value = NAN if nodata is None else GIVEN_VALUE
         self.missing_value.value = "0" if nodata is None else repr(float(nodata))
@@ -98,22 +112,33 @@ class ImagePanel(Form):
         self._task = task
         layer, letters = self._layer, self.letters
         if TASKS[task].has_bands and "C" not in letters and layer is not None and not layer.rgb:
-            guess = partial(guessed_letters, layer, displayed_axes(self._viewer, layer))
-            if letters == guess():  # roles that the user has corrected are kept
-                for box, letter in zip(self.roles, guess(has_bands=True), strict=True):
+            shown = displayed_axes(self._viewer, layer)
+            letters = guessed_letters(layer, shown, has_bands=True)
+            others = [axis for axis, letter in enumerate(letters) if letter in "ZT"]
+            if others and "C" not in letters:
+                letters = f"{letters[: others[-1]]}C{letters[others[-1] + 1 :]}"
+            for box, letter in zip(self.roles, letters, strict=True):
+                with box.changed.blocked():  # a guess is not a correction
                     box.value = letter
-            others = [box for box in self.roles if box.value in "ZT"]
-            if others and "C" not in self.letters:
-                others[-1].value = "C"
+            self._read_z_step()
         self._refresh()
 
-    def read(self) -> GridInput:
+    def read(self, layer: Image | None = None) -> GridInput:
+        """The chosen layer; or another, with the same choices as far as they fit it."""
         assert self._layer is not None
-        is_volume = self.volume.value and "Z" in self.letters
-        source = GridInput.of(self._layer, self._task, self.letters, volume=is_volume)
-        if is_volume and self.z_step.value != self._calibrated_z_step:
+        layer = self._layer if layer is None else layer
+        shapes = {(full_resolution(each).shape, each.rgb) for each in (layer, self._layer)}
+        is_alike = len(shapes) == 1
+        if is_alike and self._layer in CORRECTED_LETTERS:
+            CORRECTED_LETTERS[layer] = CORRECTED_LETTERS[self._layer]
+        letters = self.letters
+        if layer is not self._layer and (not is_alike or layer in CORRECTED_LETTERS):
+            letters = guessed_letters(layer, displayed_axes(self._viewer, layer))
+        is_volume = self.volume.value and "Z" in letters
+        source = GridInput.of(layer, self._task, letters, volume=is_volume)
+        if is_volume and is_alike and self.z_step.value != self._calibrated_z_step:
             spacing = list(source.raster.spacing)
-            spacing[self.letters.index("Z")] = self.z_step.value * spacing[self.letters.index("X")]
+            spacing[letters.index("Z")] = self.z_step.value * spacing[letters.index("X")]
             source = replace(source, raster=replace(source.raster, spacing=tuple(spacing)))
         if not TASKS[self._task].fills_gaps:
             return source
@@ -152,17 +177,16 @@ class ImagePanel(Form):
     def _paint(self) -> None:
         if self._layer is not None:
             shape = full_resolution(self._layer).shape[: self._layer.ndim]
-            # Without a leading channel axis, a stroke marks every channel.
-            shape = shape[1:] if self.letters[0] == "C" else shape
-            placement = Placement.of(self._layer).trailing(len(shape)).options()
-            labels = Labels(
-                np.zeros(shape, np.uint8), name=f"{self._layer.name} damage", **placement
-            )
+            blank = _shared_by_channels(shape, self.letters.find("C"))
+            placement = Placement.of(self._layer).trailing(blank.ndim).options()
+            labels = Labels(blank, name=f"{self._layer.name} damage", **placement)
             add_output(self._viewer, labels)
             labels.mode = "paint"
             self.missing.value = labels
 
     def _on_role_changed(self) -> None:
+        with suppress(ValueError):  # halfway through a swap, the roles make no sense
+            CORRECTED_LETTERS[self._layer] = AxisRoles(self.letters).letters
         self._read_z_step()
         self._on_edited()
 
@@ -180,6 +204,15 @@ class ImagePanel(Form):
         self.reveal(self.z_step, can_be_volume and self.volume.value)
         self.reveal(self.missing, is_inpainting)
         self.reveal(self.missing_value, is_inpainting and self.missing.value == GIVEN_VALUE)
+
+
+def _shared_by_channels(shape: tuple[int, ...], channel: int) -> Array:
+    """Empty labels on which a stroke marks every channel. `channel` is −1 if there is none."""
+    if channel <= 0:  # napari repeats a layer along the leading axes that it lacks
+        return np.zeros(shape[channel + 1 :], np.uint8)
+    one = np.zeros((*shape[:channel], 1, *shape[channel + 1 :]), np.uint8)
+    strides = [0 if axis == channel else stride for axis, stride in enumerate(one.strides)]
+    return np.lib.stride_tricks.as_strided(one, shape, strides)
 
 
 def _mask_from(layer: Labels | Shapes, source: GridInput) -> Callable[[], Array]:

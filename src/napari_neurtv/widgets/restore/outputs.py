@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,73 +10,133 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Points
 
 from napari_neurtv.analysis import orientation, pictures
-from napari_neurtv.arrays import Array
+from napari_neurtv.arrays import Array, Region
 from napari_neurtv.tasks import TASKS
 from napari_neurtv.widgets import maps
-from napari_neurtv.widgets.inputs import GridInput, PointInput
-from napari_neurtv.widgets.results import RESULTS, LayerSet, Result, add_output
+from napari_neurtv.widgets.inputs import GridInput, Input, PointInput, image_style, levels_of
+from napari_neurtv.widgets.results import RESULTS, LayerSet, Result, add_output, mark_name
+from napari_neurtv.widgets.stage import Stage, copy_looks, looks_alike, set_visible
 
 RESTORED = "restored"
 OBSERVED = "observed"
-MAPS = (OBSERVED, "α", "θ", "sparse noise")
+WIPE = "wipe"
+COMPOSITE = "false colour"
+COMPOSITE_BEFORE = "false colour before"
+COMPOSITE_WIPE = "false colour wipe"
+RESIDUAL = "residual"
+MAPS = ("α", "θ", "sparse noise")
 _MOST_MARKED_COLUMNS = 32
 _MOST_GLYPHS = 5000
 _FRAMES_PER_HIDDEN_UPDATE = 4
 
 
 class Outputs:
-    """A result, with its maps hidden above it. `title` starts the name of each."""
+    """A result in the place of its `source`, and its hidden maps. `title` starts each name."""
 
-    def __init__(self, viewer: ViewerModel, title: str, suffix: str) -> None:
-        self._viewer, self.title, self._suffix = viewer, title, suffix
+    def __init__(self, viewer: ViewerModel, source: Layer, is_preview: bool) -> None:
+        self._viewer, self._stage, self.source = viewer, Stage.of(viewer), source
+        self.title = f"{source.name} preview" if is_preview else str(source.name)
+        self._name = self.title if is_preview else f"{self.title} {RESTORED}"
         self.layers = LayerSet(viewer, RESTORED)
         self._num_frames = self._num_layers_before = 0
         self.column = 0
-        self._origin: str | None = None
+        self.read: Input | None = None  # what the result was made from
 
     @property
     def restored(self) -> Layer | None:
         return self.layers.get(RESTORED)
 
+    @property
+    def result(self) -> Result | None:
+        """None also for a result that is on disk."""
+        return None if self.restored is None else RESULTS.get(self.restored)
+
     def show(self, result: Result, column: int) -> None:
         """Update every layer. Points are coloured by their `column`-th value."""
-        origin, self._origin = self._origin, getattr(result.source, "origin", None)
-        if origin != self._origin:  # a layer coloured by a feature ignores direct colours
-            self.layers.remove(RESTORED)
-        self.column = column
+        source, is_new = result.source, result.source is not self.read or column != self.column
+        # A layer coloured by a feature ignores direct colours.
+        if getattr(source, "origin", None) != getattr(self.read, "origin", None):
+            self.layers.remove(RESTORED, OBSERVED)
+        self.read, self.column, previous = source, column, self.restored
         self._num_frames += 1
         self._num_layers_before = len(self.layers)
         kind, data, options = _layer_for(result)
-        name = f"{self.title}{self._suffix}"
-        placement = result.source.placement
-        layer = self.layers.show(RESTORED, kind, data, placement, name=name, **options)
+        layer = self.layers.show(RESTORED, kind, data, source.placement, name=self._name, **options)
         if layer is not None:
             _fill(layer, result, column)
-        if isinstance(result.source, GridInput):
-            self._show_grid_maps(result.source, result)
+            if is_new or layer is not previous:
+                self.place(layer, source)
+        if isinstance(source, GridInput):
+            self._show_grid_maps(source, result)
         else:
-            self._show_observed(result.source, result)
-            self._show_point_maps(result.source, result)
+            if is_new or result.is_settled:
+                self._show_observed(source, result)
+            self._show_point_maps(source, result)
+        if layer is not previous:
+            self.bring_forward()
 
-    def bring_forward(self) -> None:
-        """Make the result visible, before a solve changes it."""
-        observed = self.layers.get(OBSERVED)
-        if observed is not None and self.restored is not None and not self.restored.visible:
-            observed.visible = False
-        self.layers.bring_forward(RESTORED)
+    def show_stored(self, source: GridInput, levels: list[Any], metadata: dict[str, Any]) -> None:
+        """Show a result that is on disk, in place of any that is in memory."""
+        self.layers.remove()
+        self.read, options = source, source.style | {"name": self._name, "metadata": metadata}
+        if (
+            layer := self.layers.show_levels(RESTORED, levels, source.placement, **options)
+        ) is not None:
+            self.place(layer, source)
+            self.bring_forward()
 
-    def keep(self, result: Result, column: int) -> Layer:
-        """Add the result as a layer that later runs leave alone, just under the live one."""
+    def place(self, layer: Layer, source: Input) -> None:
+        self._stage.place(layer, self.source, source, part_of(source))
+
+    def mark_if_unfinished(self) -> None:
+        if (result := self.result) is not None:
+            mark_name(self.restored, is_incomplete=not result.is_complete)
+
+    def before(self) -> Layer:
+        """A layer that shows the input just as the result is shown."""
+        restored, source, observed = self.restored, self.read, self.layers.get(OBSERVED)
+        if restored is None or not isinstance(source, GridInput):
+            return self.source if observed is None else observed
+        if looks_alike(self.source, restored):
+            return self.source
+        if observed is None:
+            self.layers.revive(OBSERVED)
+            options = image_style(restored) | self._hidden(OBSERVED)
+            levels = levels_of(self.source)
+            observed = self.layers.show_levels(OBSERVED, levels, source.layer_placement, **options)
+            self._place_under_result(observed, source, None)
+        copy_looks(restored, observed)
+        return observed
+
+    def bring_forward(self, *, before: bool = False) -> None:
+        """Show the result, or else the input, and hide whatever would cover it."""
+        if self.restored is None or self.layers.get(WIPE) is not None:
+            return
+        self._stage.show_only(self.source, self.before() if before else self.restored)
+        for key, is_shown in ((COMPOSITE_BEFORE, before), (COMPOSITE, not before)):
+            if (layer := self.layers.get(key)) is not None and not self._stage.is_apart:
+                set_visible([layer], is_shown)
+
+    def hide_aids(self, *, composite: bool = False) -> None:
+        """Hide the maps and the residual, which lie over the result."""
+        keys = (*MAPS, RESIDUAL, *(COMPOSITE, COMPOSITE_BEFORE) * composite)
+        set_visible([layer for key in keys if (layer := self.layers.get(key)) is not None], False)
+
+    def keep(self, result: Result) -> Layer:
+        """Add the result as a hidden layer that later runs leave alone."""
         kind, data, options = _layer_for(result)
         used = result.restoration.settings
+        options = options | result.source.placement.options() | {"visible": False}
         name = f"{self.title} λ={used.lam or 0:.3g} {used.regularizer}"
-        layer = kind(data.copy(), name=name, **result.source.placement.options(), **options)
-        _fill(layer, Result(result.source, result.restoration), column)
+        layer = kind(data.copy(), name=name, **options)
+        _fill(layer, replace(result, is_settled=True), self.column)
         add_output(self._viewer, layer)
-        if self.restored is not None:
-            layers = self._viewer.layers
-            layers.move(layers.index(layer), layers.index(self.restored))
+        self.place(layer, result.source)
         return layer
+
+    def _place_under_result(self, layer: Layer, source: Input, region: Region | None) -> None:
+        self._stage.place(layer, self.source, source, region)
+        self._stage.put_above(layer, self.source)
 
     def _hidden(self, key: str) -> dict[str, Any]:
         return {"name": f"{self.title} {key}", "visible": False}
@@ -96,20 +157,18 @@ class Outputs:
             self.layers.show("sparse noise", Image, restoration.sparse, source.placement, **style)
 
     def _show_observed(self, source: PointInput, result: Result) -> None:
-        """A layer of the shown column's input values, unless the source is coloured by them."""
-        name = source.names[self.column]
-        is_first = self.column == source.likely_column and name in source.table.columns
-        is_in_source = is_first and "face_colormap" in source.style
+        """A layer of the shown input values, on the result's colour scale."""
+        options = source.style | self._hidden(OBSERVED)
+        layer = self.layers.show(OBSERVED, Points, source.positions, source.placement, **options)
+        if layer is None:
+            return
+        self._place_under_result(layer, source, None)
         if source.origin == "colours":
-            self.layers.remove(OBSERVED)
-        elif result.is_settled and (not is_in_source or self.layers.get(OBSERVED) is not None):
-            options = source.style | self._hidden(OBSERVED)
-            layer = self.layers.show(
-                OBSERVED, Points, source.positions, source.placement, **options
-            )
-            if layer is not None:
-                limits = pictures.display_limits(result.restoration.restored[:, self.column])
-                maps.colour_points(layer, {name: source.observed_column(self.column)}, name, limits)
+            layer.face_color = pictures.as_rgba(source.observed)
+        else:
+            name = source.names[self.column]
+            limits = pictures.display_limits(result.restoration.restored[:, self.column])
+            maps.colour_points(layer, {name: source.observed_column(self.column)}, name, limits)
 
     def _show_point_maps(self, source: PointInput, result: Result) -> None:
         alpha, directions = result.restoration.alpha, maps.point_directions(result.restoration)
@@ -135,6 +194,11 @@ class Outputs:
         if layer is None:
             return len(self.layers) == self._num_layers_before
         return bool(layer.visible or self._num_frames % _FRAMES_PER_HIDDEN_UPDATE == 0)
+
+
+def part_of(source: Input) -> Region | None:
+    """The region of an image that a preview covers."""
+    return source.region if isinstance(source, GridInput) else None
 
 
 def as_layer_data(source: GridInput, restored: Array) -> Array:
@@ -164,6 +228,7 @@ def _fill(layer: Layer, result: Result, column: int) -> None:
             metadata["restored_genes"] = list(source.names)
     RESULTS[layer] = result
     layer.metadata = metadata
+    mark_name(layer, is_incomplete=result.is_settled and not result.is_complete)
 
 
 def _fill_points(layer: Points, source: PointInput, result: Result, column: int) -> None:

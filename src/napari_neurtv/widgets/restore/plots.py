@@ -3,19 +3,31 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyqtgraph
 from napari.components import ViewerModel
 from napari.utils.theme import get_theme
+from qtpy.QtCore import Qt
+
+from napari_neurtv.widgets.controls import note
 
 # Blue and orange differ for colour-blind readers too, and show on both themes.
 _COLOURS = ("#3d9be9", "#e8820c")
+_MARKER_COLOUR = "#80808080"
+PIN_COLOURS = ("#2fb380", "#d873b0", "#b8a400", "#9a7df0", "#e0524d", "#8c8c8c")
+
+
+def _key(names: Iterable[str], colours: Iterable[str]) -> str:
+    entries = (f"― {name}".replace(" ", "&nbsp;") for name in names)
+    pairs = zip(entries, colours, strict=False)
+    return " &nbsp; ".join(f'<span style="color: {c}">{entry}</span>' for entry, c in pairs)
 
 
 class Plot:
-    """Up to two named curves. `widget` goes into a layout."""
+    """Up to two named curves, and some pinned ones. `widget` goes into a layout."""
 
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer = viewer
@@ -28,6 +40,11 @@ class Plot:
         self.widget.hideButtons()
         self.widget.getPlotItem().layout.setContentsMargins(1, 6, 6, 5)  # room for the labels
         self.curves = [self.widget.plot(pen=colour, connect="finite") for colour in _COLOURS]
+        self.pins: list[Any] = []
+        self.pin_key = note()
+        self.pin_key.setTextFormat(Qt.TextFormat.RichText)
+        self._pin_names: list[str] = []
+        self._marker: Any = None
         self._layout: tuple[Any, ...] = ()
         viewer.events.theme.connect(self._apply_theme)
         self._apply_theme()
@@ -38,13 +55,27 @@ class Plot:
             self.clear()
             self._is_log = log
             # The key goes under the axis, where no curve can run through it.
-            key = [
-                f'<span style="color: {c}">― {name}</span>'
-                for name, c in zip(lines, _COLOURS, strict=False)
-            ]
-            self.widget.setLabel("bottom", " &nbsp; ".join([html.escape(x_label), *key]))
+            self.widget.setLabel("bottom", f"{html.escape(x_label)} &nbsp; {_key(lines, _COLOURS)}")
         for curve, y in zip(self.curves, lines.values(), strict=False):
             curve.setData(x, np.log10(np.where(y > 0, y, np.nan)) if log else y)
+
+    def draw_pins(self, x: Any, lines: dict[str, Any]) -> None:
+        if self._pin_names != list(lines):
+            self._pin_names = list(lines)
+            for curve in self.pins:
+                self.widget.removeItem(curve)
+            colours = PIN_COLOURS[: len(lines)]
+            self.pins = [self.widget.plot(pen=colour, connect="finite") for colour in colours]
+            self.pin_key.setText(_key(lines, PIN_COLOURS))
+        for curve, y in zip(self.pins, lines.values(), strict=True):
+            curve.setData(x, y)
+
+    def mark(self, x: float) -> None:
+        """Draw an upright line, such as at the band on screen."""
+        if self._marker is None:
+            self._marker = pyqtgraph.InfiniteLine(pen=_MARKER_COLOUR)
+            self.widget.addItem(self._marker, ignoreBounds=True)
+        self._marker.setValue(float(x))
 
     def clear(self) -> None:
         for curve in self.curves:

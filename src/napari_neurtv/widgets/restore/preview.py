@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from magicgui.widgets import ComboBox
@@ -13,6 +14,25 @@ from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.results import is_offered
 
 VISIBLE, DRAWN, SLICE = "Visible region", "Drawn rectangle", "Current slice"
+MOST_UNASKED_VALUES = 2**22  # a grey picture of 2048 × 2048
+_VALUES_OF_THE_MIDDLE = 2**19
+_SHORTEST_SIDE = 64
+
+
+def middle_of(source: GridInput) -> GridInput:
+    """The middle of a part that is too large to try settings on."""
+    region, sizes = list(source.window), list(source.shape)
+    for axis in source.roles.stack:
+        sizes[axis] = 1
+    while math.prod(sizes) > _VALUES_OF_THE_MIDDLE:
+        longest = max(source.roles.spatial, key=sizes.__getitem__)
+        if sizes[longest] <= _SHORTEST_SIDE:
+            break
+        sizes[longest] = max(sizes[longest] // 2, _SHORTEST_SIDE)
+    for axis, size in enumerate(sizes):
+        start = region[axis].start + (source.shape[axis] - size) // 2
+        region[axis] = slice(start, start + size)
+    return replace(source, region=tuple(region))
 
 
 class PreviewArea:

@@ -18,13 +18,12 @@ from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.controls import Form, LayerChoice, note
 from napari_neurtv.widgets.inputs import GridInput, full_resolution
 from napari_neurtv.widgets.panel import Dock
-from napari_neurtv.widgets.restore.outputs import signed_style
+from napari_neurtv.widgets.restore.outputs import RESIDUAL, signed_style
 from napari_neurtv.widgets.restore.plots import Plot
 from napari_neurtv.widgets.restore.workbench import Workbench
 from napari_neurtv.widgets.results import Result, is_offered
 
 LOSS, PSNR, SSIM = "Loss terms", "PSNR", "SSIM"
-_RESIDUAL = "residual"
 _PAUSE_PER_SCORING_TIME = 6
 _PLOT_GAP = 0.5  # seconds; painting holds the GIL, which stalls the solver
 _MOST_PLOTTED_STEPS = 1000
@@ -127,8 +126,8 @@ class QualityTab(Form):
     def _on_residual(self) -> None:
         self._subtracting.cancel()
         if self._bench.outputs is not None:
-            self._bench.outputs.layers.remove(_RESIDUAL)
-            self._bench.outputs.layers.revive(_RESIDUAL)
+            self._bench.outputs.layers.remove(RESIDUAL)
+            self._bench.outputs.layers.revive(RESIDUAL)
         self._subtract()
 
     def _subtract(self) -> None:
@@ -143,7 +142,7 @@ class QualityTab(Form):
         (difference, limits), source, outputs = outcome, result.source, self._bench.outputs
         if outputs is None or self._bench.result is None or self._bench.result.source is not source:
             return
-        show = partial(outputs.layers.show, _RESIDUAL, name=f"{outputs.title} {_RESIDUAL}")
+        show = partial(outputs.layers.show, RESIDUAL, name=f"{outputs.title} {RESIDUAL}")
         if isinstance(source, GridInput):
             layer = show(Image, difference, source.placement, **signed_style(source, limits[1]))
             if layer is not None:
@@ -152,7 +151,7 @@ class QualityTab(Form):
             style = source.style | {"face_colormap": "PiYG"}
             layer = show(Points, source.positions, source.placement, **style)
             if layer is not None:
-                maps.colour_points(layer, {_RESIDUAL: difference}, _RESIDUAL, limits)
+                maps.colour_points(layer, {RESIDUAL: difference}, RESIDUAL, limits)
         if layer is None:  # the user deleted it
             self.residual.value = False
 

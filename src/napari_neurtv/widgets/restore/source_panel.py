@@ -6,7 +6,7 @@ from typing import Any
 
 from magicgui.widgets import ComboBox
 from napari.components import ViewerModel
-from napari.layers import Image, Points
+from napari.layers import Image, Layer, Points
 from psygnal import Signal
 
 from napari_neurtv.tasks import GRID_TASKS, POINT_TASKS, TASKS, Task
@@ -21,9 +21,11 @@ class SourcePanel(Form):
     layer_changed = Signal()
     task_changed = Signal()
     changed = Signal()
+    selection_changed = Signal()
 
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
+        self._viewer = viewer
         self.layer = LayerChoice(viewer, is_offered)
         self.task = ComboBox(choices=self._tasks)
         self.image, self.points = ImagePanel(viewer), PointsPanel()
@@ -35,11 +37,26 @@ class SourcePanel(Form):
         self.layer.changed.connect(self._on_layer)
         self.task.changed.connect(self._on_task)
         viewer.layers.events.inserted.connect(self._on_inserted)
+        viewer.layers.selection.events.changed.connect(self._on_selection)
         own = [each for each in viewer.layers if is_offered(each) and each not in OUTPUTS]
         active = viewer.layers.selection.active
         with self.layer.changed.blocked():
-            self.layer.value = active if active in own else next(reversed(own), None)
+            candidates = [active] if active in own else self._selected() or own
+            self.layer.value = next(reversed(candidates), None)
         self._on_layer()
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The chosen layer, and then the images that are selected with it in the layer list."""
+        chosen, selected = self.layer.layer, self._selected()
+        others = [each for each in selected if each is not chosen] if chosen in selected else []
+        return [] if chosen is None else [chosen, *others]
+
+    def read_all(self) -> dict[Layer, Input]:
+        """As `read`, for each of `layers`."""
+        first = self.read()
+        chosen, *others = self.layers
+        return {chosen: first} | {layer: self.image.read(layer) for layer in others}
 
     def read(self) -> Input:
         """What the choices describe. Raises ValueError if they describe nothing yet."""
@@ -55,6 +72,17 @@ class SourcePanel(Form):
         tasks = POINT_TASKS if isinstance(layer, Points) else GRID_TASKS
         has_bands = layer is not None and layer.ndim > 2 and not getattr(layer, "rgb", False)
         return [(TASKS[t].label, t) for t in tasks if has_bands or not TASKS[t].has_bands]
+
+    def _selected(self) -> list[Layer]:
+        layers = self._viewer.layers
+        images = [each for each in layers if is_offered(each, Image) and each not in OUTPUTS]
+        return [each for each in images if each in layers.selection]
+
+    def _on_selection(self) -> None:
+        selected = self._selected()
+        if self.isEnabled() and len(selected) > 1 and self.layer.layer not in selected:
+            self.layer.value = selected[-1]
+        self.selection_changed.emit()
 
     def _on_inserted(self, event: Any) -> None:
         """Choose the layer that the user has just opened, unless a solve is under way."""

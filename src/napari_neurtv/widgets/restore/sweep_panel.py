@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Points
+from napari.layers import Image, Layer, Points
 from psygnal import Signal
 
 from napari_neurtv.analysis import pictures
@@ -19,8 +19,8 @@ from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.controls import Form, button
 from napari_neurtv.widgets.inputs import GridInput, Input, PointInput
 from napari_neurtv.widgets.regions import current_index
-from napari_neurtv.widgets.restore.outputs import as_layer_data
-from napari_neurtv.widgets.restore.workbench import Workbench
+from napari_neurtv.widgets.restore.outputs import as_layer_data, part_of
+from napari_neurtv.widgets.restore.workbench import Action, Sources, Workbench
 from napari_neurtv.widgets.results import LayerSet, Result
 from napari_neurtv.widgets.solving import Frame, State
 
@@ -28,20 +28,20 @@ _STACK = "λ sweep"
 
 
 class SweepPanel(Form):
-    """`plan` gives what to sweep and its settings, or None if that is not settled yet."""
+    """`on_part` calls its argument with the part to sweep and the settings, once both are known."""
 
     strength_chosen = Signal(float)
 
-    def __init__(self, bench: Workbench, plan: Callable[[], tuple[Input, Settings] | None]) -> None:
+    def __init__(self, bench: Workbench, on_part: Callable[[Action], object]) -> None:
         super().__init__()
-        self._bench, self._plan = bench, plan
+        self._bench = bench
         self._layers = LayerSet(bench.viewer, _STACK)
         self._strengths: list[float] = []
         self.start = button(
             "Sweep",
             f"Solve at {len(FACTORS)} strengths, from a quarter of λ to four times it, into a "
             "stack to scroll through. For an image it uses the Preview area.",
-            self._start,
+            partial(on_part, self._start),
         )
         self.use = button("Use this λ", "Run at the strength of the slice on screen.", self._use)
         self.add(_STACK, self.start, self.use)
@@ -69,28 +69,25 @@ class SweepPanel(Form):
             stack.visible = False
             self.strength_chosen.emit(float(f"{lam:.3g}"))
 
-    def _start(self) -> None:
-        with self._bench.status.catching():
-            if (plan := self._plan()) is None:
-                return
-            source, settings = plan
-            if with_defaults(settings, source.task).regularizer == "none":
-                raise ValueError("without a regularizer λ has no effect: choose one to sweep")
-            pick: Callable[[Array], Array] = np.asarray
-            column = 0
-            if isinstance(source, GridInput):
-                pick = partial(as_layer_data, source)
-            elif source.origin != "colours":
-                column = min(self._bench.column, len(source.names) - 1)
-                pick = partial(np.take, indices=column, axis=1)
-            self._bench.status.say("Sweeping λ…")
-            self._bench.run_aside(
-                lambda requested: Sweep(source.begin(requested), requested, pick),
-                settings,
-                partial(self._on_settled, source, column),
-            )
+    def _start(self, sources: Sources, settings: Settings) -> None:
+        layer, source = next(iter(sources.items()))
+        if with_defaults(settings, source.task).regularizer == "none":
+            raise ValueError("without a regularizer λ has no effect: choose one to sweep")
+        pick: Callable[[Array], Array] = np.asarray
+        column = 0
+        if isinstance(source, GridInput):
+            pick = partial(as_layer_data, source)
+        elif source.origin != "colours":
+            column = min(self._bench.column, len(source.names) - 1)
+            pick = partial(np.take, indices=column, axis=1)
+        self._bench.status.say("Sweeping λ…")
+        self._bench.run_aside(
+            lambda requested: Sweep(source.begin(requested), requested, pick),
+            settings,
+            partial(self._on_settled, layer, source, column),
+        )
 
-    def _on_settled(self, source: Input, column: int, frame: Frame) -> None:
+    def _on_settled(self, layer: Layer, source: Input, column: int, frame: Frame) -> None:
         sweep = self._bench.runner.job
         if not isinstance(sweep, Sweep) or not sweep.strengths:
             return
@@ -105,6 +102,9 @@ class SweepPanel(Form):
             self._layers.show(_STACK, Image, sweep.stack(), placement, **options, **source.style)
         else:
             self._show_points(source, source.names[column], sweep.stack(), options)
+        stack, stage = self._layers.get(_STACK), self._bench.stage
+        stage.place(stack, layer, source, part_of(source))
+        stage.show_only(layer, stack)
         dims = self._bench.viewer.dims
         dims.set_point(dims.ndim - source.placement.ndim - 1, len(self._strengths) // 2)
         self._refresh()

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from napari.components import ViewerModel
@@ -16,106 +15,132 @@ from napari_neurtv.defaults import with_defaults
 from napari_neurtv.jobs import Job
 from napari_neurtv.result import FittedField
 from napari_neurtv.settings import Settings
-from napari_neurtv.widgets.controls import NO_LAYER, Status
-from napari_neurtv.widgets.inputs import GridInput, Input, PointInput
+from napari_neurtv.widgets.controls import Status
+from napari_neurtv.widgets.inputs import Input, PointInput
 from napari_neurtv.widgets.restore.outputs import RESTORED, Outputs
-from napari_neurtv.widgets.results import RESULTS, Result
-from napari_neurtv.widgets.solving import Frame, Runner, State
+from napari_neurtv.widgets.restore.summary import describe
+from napari_neurtv.widgets.results import Result
+from napari_neurtv.widgets.solving import Frame, JobGroup, Runner, State, Work
+from napari_neurtv.widgets.stage import Stage
 
 # Changing one of these carries on from the current fit. The others wait for the next Run.
 STEERABLE = (
     "lam", "oversampling", "regularizer", "kappa", "theta", "directions", "alpha_rule",
     "non_local", "spatial_weight", "gamma", "denoise_known",
 )  # fmt: skip
+_VERBS = {State.RUNNING: "Running", State.PAUSED: "Paused", State.IDLE: "Stopped"}
+
+Sources = Mapping[Layer, Input]  # the chosen layer first
+Action = Callable[[Sources, Settings], object]
 
 
 class Workbench:
-    """Runs, steers and shows the restoration of the chosen `layer`."""
+    """Runs, steers and shows the restoration of the chosen `layer`, and of any run with it.
+
+    `outputs`, `result` and `column` are those of the chosen layer.
+    """
 
     result_changed = Signal()
+    layers_changed = Signal()  # a result's layers were added or replaced, but not the result
 
     def __init__(self, viewer: ViewerModel, status: Status, runner: Runner) -> None:
         self.viewer, self.status, self.runner = viewer, status, runner
+        self.stage = Stage.of(viewer)
         self.layer: Layer | None = None
         self.outputs: Outputs | None = None
         self.result: Result | None = None
         self.column = 0
         self._outputs: dict[tuple[Layer, bool], Outputs] = {}
-        self._source: Input | None = None
+        self._run_with: dict[Layer, list[Layer]] = {}
+        self._solving: dict[Outputs, Input] = {}
         self._requested = Settings()
         self._on_settled: Callable[[Frame], object] | None = None
         self._started = 0.0
         self.runner.frame_ready.connect(self._on_frame)
+        self.runner.state_changed.connect(self._on_state)
         viewer.layers.events.removed.connect(self._on_removed)
 
     @property
     def is_preview(self) -> bool:
-        source = self.result.source if self.result else None
-        return isinstance(source, GridInput) and source.region is not None
+        return self.result is not None and self.result.source.region is not None
 
     @property
     def is_previewing(self) -> bool:
         """Whether the current job is a preview, which a Run may cut short."""
-        return isinstance(self._source, GridInput) and self._source.region is not None
+        return any(source.region is not None for source in self._solving.values())
+
+    @property
+    def group(self) -> list[Outputs]:
+        """The results of the chosen layer and of those run with it, from the bottom up."""
+        members = self._run_with.get(self.layer, [])
+        newest = [self._newest(layer) for layer in self.viewer.layers if layer in members]
+        return [each for each in newest if each is not None and each.restored is not None]
 
     def choose(self, layer: Layer | None) -> None:
         """Switch to another layer, and to the result it already has."""
-        if self.runner.state is not State.IDLE and self.layer is not None:
-            self.status.say(f"Stopped, because '{self.layer.name}' is gone.")
-        else:
-            self.status.say(
-                NO_LAYER if layer is None else "Press Run. The defaults need no tuning."
-            )
         self.forget_fit()
-        self.layer, self.outputs = layer, self._outputs.get((layer, False))
-        restored = self.outputs.restored if self.outputs else None
+        self.layer, self.outputs = layer, self._newest(layer)
         self.column = self.outputs.column if self.outputs else 0
-        self._set_result(None if restored is None else RESULTS.get(restored))
+        self._set_result(self.outputs.result if self.outputs else None)
 
     def forget_fit(self) -> None:
         """Discard the job, so that no setting steers it any more."""
         self.runner.discard()
-        self._source = None
+        self._mark_unfinished()
+        self._solving = {}
 
-    def run(self, source: Input, settings: Settings, resume: FittedField | None = None) -> None:
-        """Start afresh, or from a saved fit. A source with a region is shown as a preview."""
-        with_defaults(settings, source.task)
-        is_preview = isinstance(source, GridInput) and source.region is not None
-        if not is_preview and (preview := self._outputs.pop((self.layer, True), None)):
-            preview.layers.remove()
-        if (self.layer, is_preview) not in self._outputs:
-            naming = (f"{source.name} preview", "") if is_preview else (source.name, " restored")
-            self._outputs[self.layer, is_preview] = Outputs(self.viewer, *naming)
-        self.outputs = self._outputs[self.layer, is_preview]
-        self.outputs.layers.revive()
-        self.outputs.bring_forward()
-        self._source, self._requested, self._on_settled = source, settings, None
+    def run(self, sources: Sources, settings: Settings, resume: FittedField | None = None) -> None:
+        """Start afresh, or from a saved fit. Sources with a region are shown as previews."""
+        inputs = list(sources.values())
+        with_defaults(settings, inputs[0].task)
+        if resume is not None and len(inputs) > 1:
+            raise ValueError("a loaded fit continues one layer: select only that one")
+        self._mark_unfinished()
+        self._solving = dict(zip(self.open_outputs(sources), inputs, strict=True))
+        self._requested, self._on_settled = settings, None
+        self._bring_forward()
         self._begin("Preparing…")
-        self.runner.start(partial(source.begin, resume=resume), settings)
+        self.runner.start(lambda x: JobGroup([each.begin(x, resume) for each in inputs]), settings)
+
+    def open_outputs(self, sources: Sources) -> list[Outputs]:
+        """Where the results of these sources go. They become the ones that are compared."""
+        opened = []
+        for layer, source in sources.items():
+            is_preview = source.region is not None
+            if is_preview and (whole := self._outputs.get((layer, False))):
+                whole.hide_aids(composite=True)
+            elif not is_preview and (preview := self._outputs.pop((layer, True), None)):
+                preview.layers.remove()
+            if (layer, is_preview) not in self._outputs:
+                self._outputs[layer, is_preview] = Outputs(self.viewer, layer, is_preview)
+            opened.append(self._outputs[layer, is_preview])
+            opened[-1].layers.revive()
+            self._run_with[layer] = list(sources)
+        self.outputs = opened[0]
+        return opened
 
     def run_aside(
         self,
-        begin: Callable[[Settings], Job],
+        begin: Callable[[Settings], Job | Work],
         settings: Settings,
         on_settled: Callable[[Frame], object],
     ) -> None:
         """Run a job that leaves the result's layers alone, under the same Pause and Stop."""
-        self._source, self._on_settled = None, on_settled
+        self._mark_unfinished()
+        self._solving, self._on_settled = {}, on_settled
         self.runner.start(begin, settings, live=False)
 
     def steer(self, settings: Settings) -> None:
         """Apply the settings, if there is a fit to carry on from."""
-        if self._source is None or self.outputs is None:
-            return
-        if self.runner.job is None and self.runner.state is State.IDLE:
+        if not self._solving or (self.runner.job is None and self.runner.state is State.IDLE):
             return
         steered = replace(self._requested, **{name: getattr(settings, name) for name in STEERABLE})
         if steered != self._requested:
-            with_defaults(steered, self._source.task)
+            with_defaults(steered, next(iter(self._solving.values())).task)
             self._requested = steered
             if self.runner.state is not State.PAUSED:
                 self._begin("Steering…")
-            self.outputs.bring_forward()
+            self._bring_forward()
             self.runner.steer(steered)
         elif settings != steered:
             self.status.say("That setting takes effect at the next Run.")
@@ -129,9 +154,10 @@ class Workbench:
             self.status.say("Paused.")
 
     def keep(self) -> None:
-        if self.result is not None and self.outputs is not None:
-            layer = self.outputs.keep(self.result, self.column)
-            self.status.say(f"Kept as '{layer.name}'.")
+        kept = [each.keep(each.result) for each in self.group if each.result is not None]
+        if kept:
+            names = ", ".join(f"'{layer.name}'" for layer in kept)
+            self.status.say(f"Kept as {names}, hidden. Click its eye to compare.")
 
     def show_column(self, column: int) -> None:
         """Colour the restored points by another of their values."""
@@ -139,6 +165,16 @@ class Workbench:
         if self.result is not None and self.outputs is not None:
             self.outputs.show(self.result, column)
             self.result_changed.emit()
+
+    def _newest(self, layer: Layer | None) -> Outputs | None:
+        """A Run removes the preview, so one that exists is newer than the whole result."""
+        both = [self._outputs.get((layer, is_preview)) for is_preview in (True, False)]
+        return next((x for x in both if x is not None and x.restored is not None), None)
+
+    def _bring_forward(self) -> None:
+        for outputs in self.group:
+            outputs.bring_forward()
+        self.layers_changed.emit()
 
     def _begin(self, message: str) -> None:
         self._started = time.perf_counter()
@@ -148,17 +184,32 @@ class Workbench:
         self.result = result
         self.result_changed.emit()
 
+    def _mark_unfinished(self) -> None:
+        for outputs in self._solving:
+            outputs.mark_if_unfinished()
+
+    def _on_state(self) -> None:
+        if self.runner.state is State.IDLE:  # a failure ends a solve without a last frame
+            self._mark_unfinished()
+
     def _on_frame(self, frame: Frame) -> None:
         if self._on_settled is not None:
             self._on_settled(frame)
-        elif self._source is not None and self.outputs is not None:
-            result = Result(self._source, frame.restoration, frame.is_settled)
-            if self.result is None or self.result.source is not self._source:
-                self.column = self._column_in(self._source)
-            self.outputs.show(result, self.column)
-            self._set_result(result)
-            if not self.status.is_error:
-                self.status.say(self._summary(frame))
+        elif self._solving:
+            results = {
+                outputs: Result(source, restoration, frame.is_settled, frame.is_complete)
+                for (outputs, source), restoration in zip(
+                    self._solving.items(), frame.restorations, strict=True
+                )
+            }
+            first = next(iter(results.values()))
+            if self.result is None or self.result.source is not first.source:
+                self.column = self._column_in(first.source)
+            for outputs in sorted(results, key=lambda x: self.viewer.layers.index(x.source)):
+                outputs.show(results[outputs], self.column)
+            self._set_result(first)
+            if not self.status.is_error and not self.status.answers:
+                self._report(list(results.values()))
 
     def _column_in(self, source: Input) -> int:
         """Where a new source has the value that is shown now."""
@@ -170,34 +221,33 @@ class Workbench:
                 return source.names.index(name)
         return source.likely_column
 
-    def _summary(self, frame: Frame) -> str:
-        restoration, device = frame.restoration, frame.restoration.settings.device
-        if frame.is_complete:
-            sentences = [f"Done in {time.perf_counter() - self._started:.1f} s on {device}."]
-        else:
-            verb = {State.RUNNING: "Running", State.PAUSED: "Paused", State.IDLE: "Stopped"}
-            sentences = [f"{verb[self.runner.state]} on {device}."]
-        if restoration.noise_level:
-            sentences.append(f"Noise level {restoration.noise_level:.3g}.")
-        if restoration.held_out_score is not None:
-            sentences.append(f"Held-out R² {restoration.held_out_score:.2f} (1 is perfect).")
-        if self.is_preview:
-            sentences.append("Run applies this strength to everything.")
-        elif self.layer is not None and self.layer.visible and shows_through(self.layer):
-            sentences.append(f"Hide '{self.layer.name}' to see the result alone.")
-        return " ".join(sentences)
+    def _report(self, results: list[Result]) -> None:
+        first = results[0]
+        done = f"Done in {time.perf_counter() - self._started:.1f} s"
+        state = done if first.is_complete else _VERBS[self.runner.state]
+        text = describe(
+            results, f"{state} on {first.restoration.settings.device}.", self._requested
+        )
+        has_doubts = first.is_complete and any(each.restoration.warnings for each in results)
+        (self.status.warn if has_doubts else self.status.say)(text)
 
     def _on_removed(self, event: Any) -> None:
-        self._outputs = {k: v for k, v in self._outputs.items() if k[0] is not event.value}
-        outputs = self.outputs
-        if outputs and (event.value is outputs.restored or not outputs.layers.wants(RESTORED)):
+        gone = event.value
+
+        def has_lost(outputs: Outputs) -> bool:
+            is_deleted = gone is outputs.restored or not outputs.layers.wants(RESTORED)
+            return is_deleted or gone is outputs.source
+
+        self._outputs = {key: x for key, x in self._outputs.items() if key[0] is not gone}
+        self._run_with = {
+            layer: [each for each in members if each is not gone]
+            for layer, members in self._run_with.items()
+            if layer is not gone
+        }
+        if gone is not self.layer and any(map(has_lost, self._solving)):  # else see `choose`
             if self.runner.state is not State.IDLE:
-                self.status.say(f"Stopped, because '{event.value.name}' is gone.")
+                self.status.say(f"Stopped, because '{gone.name}' is gone.")
             self.forget_fit()
+        if self.outputs is not None and has_lost(self.outputs):
             self.outputs = None
             self._set_result(None)
-
-
-def shows_through(layer: Layer) -> bool:
-    """Whether the layer stays visible under a result that is displayed like it."""
-    return bool(layer.opacity < 1 or layer.blending in ("additive", "minimum", "multiplicative"))
