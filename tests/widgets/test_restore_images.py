@@ -1,4 +1,3 @@
-import dask.array as da
 import numpy as np
 import pytest
 from qtpy.QtCore import QThread
@@ -123,14 +122,6 @@ def test_lazy_multiscale_data_is_read_in_full_off_the_ui_thread(model, dock, run
     assert qapp.thread() not in threads
     restored, residual = (model.layers[f"pyramid {key}"].data for key in ("restored", "residual"))
     np.testing.assert_allclose(restored + residual, noisy, atol=1e-6)
-
-
-def test_data_beyond_memory_is_refused_with_a_way_out(model, dock, settle):
-    huge = da.zeros((10**5, 1024, 1024), chunks=(1, 1024, 1024))
-    model.add_image(huge, contrast_limits=(0, 1))
-    dock.run()
-    settle(dock)
-    assert "not enough memory. Preview a region" in dock.status.text
 
 
 def test_a_drawn_preview_lines_up_and_shares_the_strength(model, dock, run, settle, noisy):

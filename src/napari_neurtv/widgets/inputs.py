@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +18,7 @@ from napari_neurtv.arrays import Array, Region
 from napari_neurtv.io import Raster
 from napari_neurtv.io.point_columns import dense
 from napari_neurtv.io.units import unit_ratios
+from napari_neurtv.out_of_core import fits_in_memory
 from napari_neurtv.problems.axis_roles import AxisRoles, guess_letters
 from napari_neurtv.problems.missing import holds
 from napari_neurtv.problems.problem import GridProblem
@@ -36,7 +36,6 @@ _IMAGE_STYLE = (
     "interpolation3d", "iso_threshold", "opacity", "projection_mode", "rendering", "rgb",
 )  # fmt: skip
 _OF_BANDS = ("wavelengths", "wavelength_units", "bad_bands")
-_BYTES_PER_VALUE = 16  # at least the data, the fit and two frames, in float32
 
 # The roles that the user gave to a layer's axes. They are kept here, to leave the layer as it is.
 CORRECTED_LETTERS: WeakKeyDictionary[Layer, str] = WeakKeyDictionary()
@@ -149,15 +148,17 @@ class GridInput(RasterRequest):
     def _stoppable_data(self) -> Any:
         return lazy.stoppable(self.data, self.roles.letters)
 
-    def stoppable_problem(self) -> GridProblem:
-        """The problem, with lazy data that is read only until the worker is told to stop."""
-        return replace(self, raster=replace(self.raster, data=self._stoppable_data)).problem()
+    def stoppable(self) -> GridInput:
+        """A copy whose lazy data is read only until the worker is told to stop."""
+        return replace(self, raster=replace(self.raster, data=self._stoppable_data))
 
     def begin(self, settings: Settings, resume: FittedField | None = None) -> jobs.Job:
-        require_memory(math.prod(self.shape) * _BYTES_PER_VALUE)
-        problem, region = self.stoppable_problem(), self.region
-        if self.good_bands or self.kept_value is not None:
-            _ = self.observed  # snapshots need it, and Stop can end only this read
+        if not fits_in_memory(self.shape):
+            raise MemoryError
+        source, region = self.stoppable(), self.region
+        if region is None and not isinstance(self.data, np.ndarray):  # read it only once
+            source = replace(self, raster=replace(self.raster, data=self.observed))
+        problem = source.problem()
         if region is not None and self.good_bands:
             region = self.with_bands(region, slice(0, len(self.good_bands)))
         if TASKS[self.task].fills_gaps:

@@ -226,6 +226,8 @@ class Runner:
         if self._solve is not None:
             self._solve.dropped.set()
             self._solve.halt.set()
+            if self._worker is None:  # otherwise in `_on_finished`
+                self._solve.job = None
         if self._worker is not None:
             self._worker.quit()
         self._solve = self._worker = None

@@ -41,7 +41,7 @@ def test_spectra_are_pinned_and_exported(model, dock, run, settle, cube, choose_
     choose_file(tmp_path / "spectra.csv")
     run(dock, dock.spectrum.export)
     table = pd.read_csv(tmp_path / "spectra.csv")
-    assert table["wavelength (Nanometers)"].tolist() == WAVELENGTHS
+    assert table["wavelength (nm)"].tolist() == WAVELENGTHS
     assert table["bad band"].tolist() == [0, 0, 1, 0, 0, 0]
     np.testing.assert_allclose(table["observed (5, 9)"], cube[0][:, 5, 9])
     np.testing.assert_allclose(table["restored (16, 20)"], restored[:, 16, 20])

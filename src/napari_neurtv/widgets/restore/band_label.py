@@ -8,7 +8,11 @@ from napari.layers import Layer
 from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.regions import current_index
 
-_SYMBOLS = {"nanometers": "nm", "micrometers": "µm", "um": "µm"}  # the slider's label is narrow
+_SYMBOLS = {"nanometers": "nm", "micrometers": "µm", "um": "µm"}
+
+
+def short_unit(unit: str | None) -> str:
+    return _SYMBOLS.get((unit or "").lower(), unit or "")
 
 
 class BandLabel:
@@ -38,8 +42,7 @@ class BandLabel:
         if axis is None or not raster.wavelengths:
             return
         band = current_index(self._viewer, layer)[axis].clip(0, len(raster.wavelengths) - 1)
-        unit = raster.wavelength_units or ""
-        text = f"{raster.wavelengths[band]:.5g} {_SYMBOLS.get(unit.lower(), unit)}".strip()
+        text = f"{raster.wavelengths[band]:.5g} {short_unit(raster.wavelength_units)}".strip()
         text += " (bad)" * (int(band) in raster.bad_bands)
         slider = axis + dims.ndim - layer.ndim
         if dims.axis_labels[slider] != text:

@@ -35,6 +35,7 @@ from napari_neurtv.widgets.restore.spectrum_tab import SpectrumTab
 from napari_neurtv.widgets.restore.summary import set_by_hand
 from napari_neurtv.widgets.restore.sweep_panel import SweepPanel
 from napari_neurtv.widgets.restore.workbench import Action, Sources, Workbench
+from napari_neurtv.widgets.restore.zarr_output import ZarrOffer
 from napari_neurtv.widgets.solving import State
 from napari_neurtv.widgets.stage import shows_through
 
@@ -62,6 +63,7 @@ class RestoreDock(Dock):
         self.trace = TraceTab(self, bench)
         self.sweep = SweepPanel(bench, partial(self._on_part, alone=True))
         self.saved_type = SavedType(bench)
+        self.zarr = ZarrOffer(self, bench, self.saved_type)
         self.fit = FitPanel(self, bench, self.source.read)
         self.files = SettingsFiles(bench, self.source, self.settings)
         self.steering_timer = QTimer(self)
@@ -77,7 +79,11 @@ class RestoreDock(Dock):
     def run(self) -> None:
         """Restore the whole of the chosen layer, and of those that are selected with it."""
         with self.status.catching():
-            self.bench.run(self.source.read_all(), self.settings.settings(), self.fit.fit_to_resume)
+            sources, settings = self.source.read_all(), self.settings.settings()
+            if self.zarr.is_needed(sources):
+                self.zarr.ask(sources, settings)
+            else:
+                self.bench.run(sources, settings, self.fit.fit_to_resume)
         self._on_state()
 
     def preview(self) -> None:
@@ -156,8 +162,8 @@ class RestoreDock(Dock):
             self.status.ask(
                 f"That area holds {count / 1e6:,.0f} million values and will be slow. Zoom in, or:",
                 {
-                    "Solve its middle": lambda: action(middles, self.settings.settings()),
-                    "Solve it all": lambda: action(parts, self.settings.settings()),
+                    "Solve its middle": partial(action, middles, settings),
+                    "Solve it all": partial(action, parts, settings),
                 },
             )
 
@@ -217,6 +223,7 @@ class RestoreDock(Dock):
             self.tabs.setTabVisible(index, tab.applies)
 
     def _on_settings(self) -> None:
+        self._withdraw_question()
         # Not restarted, so that a long drag keeps steering.
         if not self.steering_timer.isActive():
             self.steering_timer.start()

@@ -59,14 +59,15 @@ class Plot:
         for curve, y in zip(self.curves, lines.values(), strict=False):
             curve.setData(x, np.log10(np.where(y > 0, y, np.nan)) if log else y)
 
-    def draw_pins(self, x: Any, lines: dict[str, Any]) -> None:
+    def draw_pins(self, x: Any, lines: dict[str, Any], caption: str) -> None:
+        """More curves, whose key follows `caption` in the label `pin_key`."""
+        self.pin_key.setText(f"{caption} &nbsp; {_key(lines, PIN_COLOURS)}")
         if self._pin_names != list(lines):
             self._pin_names = list(lines)
             for curve in self.pins:
                 self.widget.removeItem(curve)
             colours = PIN_COLOURS[: len(lines)]
             self.pins = [self.widget.plot(pen=colour, connect="finite") for colour in colours]
-            self.pin_key.setText(_key(lines, PIN_COLOURS))
         for curve, y in zip(self.pins, lines.values(), strict=True):
             curve.setData(x, y)
 

@@ -165,14 +165,12 @@ class ProfileTab(Form):
         (observed, restored), *pinned = (
             [np.where(good, values, np.nan) for values in self._profiles(at)] for at in places
         )
-        label = f"{abscissa.name} at {self._name(self._cursor)}"
-        self.plot.draw(abscissa.values, {"observed": observed, "restored": restored}, label)
+        self.plot.draw(abscissa.values, {"observed": observed, "restored": restored}, abscissa.name)
         pins = {
             self._name(place): after if np.isfinite(after).any() else before
             for place, (before, after) in zip(self._pins, pinned, strict=True)
         }
-        self.plot.draw_pins(abscissa.values, pins)
-        self.reveal(self.plot.pin_key, bool(pins))
+        self.plot.draw_pins(abscissa.values, pins, f"At {self._name(self._cursor)}")
         if layer.ndim <= self._bench.viewer.dims.ndim:
             shown = current_index(self._bench.viewer, layer)[abscissa.axis]
             self.plot.mark(abscissa.values[np.clip(shown, 0, len(good) - 1)])

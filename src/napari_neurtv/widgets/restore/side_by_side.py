@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Layer
@@ -11,6 +13,8 @@ from napari_neurtv.widgets.restore.outputs import COMPOSITE, COMPOSITE_BEFORE, M
 from napari_neurtv.widgets.stage import Stage, set_visible
 
 _MOST_PANELS_IN_TWO_COLUMNS = 6
+# On the right, so that a long name loses its start and not the word that tells the panels apart.
+_LABEL = {"position": "top_right", "font_size": 8, "visible": True}
 
 _View = tuple[tuple[float, ...], Array]  # the centre, and the height and width in world units
 
@@ -22,7 +26,7 @@ class SideBySide:
         self._viewer, self._grid, self._stage = viewer, viewer.canvas.grid, Stage.of(viewer)
         self._grid_was = {"shape": self._grid.shape, "stride": self._grid.stride}
         self._was_visible: dict[Layer, bool] = {}
-        self._labelled: set[Layer] = set()
+        self._labels_were: dict[Layer, dict[str, Any]] = {}
         self._panels: list[Layer] = []
         self._panel_size = viewer.canvas.viewbox_size(viewer.layers)
         self._stage.set_apart(True)
@@ -41,14 +45,14 @@ class SideBySide:
             self._grid.enabled = True
             self._keep(view)
         for layer in layers:  # also the hidden ones, which the user may add to the grid
-            if not layer.name_overlay.visible:
-                self._labelled.add(layer)
-                layer.name_overlay.visible = True
+            if layer not in self._labels_were:
+                self._labels_were[layer] = {x: getattr(layer.name_overlay, x) for x in _LABEL}
+                layer.name_overlay.update(_LABEL)
 
     def close(self) -> None:
         view = self._view()
-        for layer in self._labelled & set(self._viewer.layers):
-            layer.name_overlay.visible = False
+        for layer in self._labels_were.keys() & set(self._viewer.layers):
+            layer.name_overlay.update(self._labels_were[layer])
         self._grid.enabled = False
         self._grid.update(self._grid_was)
         for layer in self._was_visible.keys() & set(self._viewer.layers):

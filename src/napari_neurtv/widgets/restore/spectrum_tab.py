@@ -16,7 +16,7 @@ from napari_neurtv.result import Restoration
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.panel import Dock
-from napari_neurtv.widgets.restore.band_label import BandLabel
+from napari_neurtv.widgets.restore.band_label import BandLabel, short_unit
 from napari_neurtv.widgets.restore.outputs import COMPOSITE, COMPOSITE_BEFORE, COMPOSITE_WIPE
 from napari_neurtv.widgets.restore.profiles import Abscissa, ProfileTab
 from napari_neurtv.widgets.restore.workbench import Workbench
@@ -47,9 +47,8 @@ class SpectrumTab(ProfileTab):
             return None
         if not raster.wavelengths:
             return Abscissa(axis, "band", np.arange(source.data.shape[axis]), raster.bad_bands)
-        name = (
-            f"wavelength ({raster.wavelength_units})" if raster.wavelength_units else "wavelength"
-        )
+        unit = short_unit(raster.wavelength_units)
+        name = f"wavelength ({unit})" if unit else "wavelength"
         return Abscissa(axis, name, np.array(raster.wavelengths), raster.bad_bands)
 
     def set_source(self, source: GridInput | None) -> None:
