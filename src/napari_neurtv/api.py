@@ -144,6 +144,7 @@ def restore_points(
     coordinates: ArrayLike,
     values: ArrayLike,
     *,
+    sections: ArrayLike | None = None,
     resume: FittedField | None = None,
     settings: Settings | None = None,
     **overrides: Any,
@@ -159,6 +160,8 @@ def restore_points(
         Positions, in the same unit on every axis.
     values : array_like of shape (n,) or (n, c)
         NaN marks the unknown ones.
+    sections : array_like of shape (n,), optional
+        A label for each point. Points of different sections are never neighbours.
     resume, settings, **overrides
         As in `denoise`.
 
@@ -167,13 +170,16 @@ def restore_points(
     Restoration
         Its `held_out_score` is R² on known values that a trial fit did not see.
     """
-    return _solve(PointProblem("restore_points", coordinates, values), settings, overrides, resume)
+    return _solve(
+        PointProblem("restore_points", coordinates, values, sections), settings, overrides, resume
+    )
 
 
 def restore_expression(
     coordinates: ArrayLike,
     expression: Any,
     *,
+    sections: ArrayLike | None = None,
     resume: FittedField | None = None,
     settings: Settings | None = None,
     **overrides: Any,
@@ -188,6 +194,8 @@ def restore_expression(
     coordinates : array_like of shape (spots, 2) or (spots, 3)
     expression : array_like or sparse matrix of shape (spots, genes)
         Raw counts or normalised values; the result is of the same kind. NaN is unknown.
+    sections : array_like of shape (spots,), optional
+        A label for each spot. Sections share gene factors, but are never neighbours.
     resume, settings, **overrides
         As in `denoise`.
 
@@ -196,7 +204,10 @@ def restore_expression(
     Restoration
     """
     return _solve(
-        PointProblem("restore_expression", coordinates, expression), settings, overrides, resume
+        PointProblem("restore_expression", coordinates, expression, sections),
+        settings,
+        overrides,
+        resume,
     )
 
 

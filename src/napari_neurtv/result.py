@@ -87,6 +87,10 @@ class Restoration:
         The estimated noise standard deviation, in the input's units.
     held_out_score : float or None
         Points only: R² on known values that were hidden from a trial fit.
+    spatial_gain : float or None
+        Points only: what the positions add to the held-out score. Near 0, they explain nothing.
+    spatial_gains : ndarray or None
+        The same for each column or gene.
     warnings : tuple of str
         Reasons to doubt the result, each with what to try. The functions also issue them.
     """
@@ -104,6 +108,8 @@ class Restoration:
     filled: Array | None = None
     noise_level: float | None = None
     held_out_score: float | None = None
+    spatial_gain: float | None = None
+    spatial_gains: Array | None = None
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:

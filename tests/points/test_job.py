@@ -8,6 +8,7 @@ import torch
 from napari_neurtv import jobs, load_fit
 from napari_neurtv.points import fitting, job, patches
 from napari_neurtv.points.cover import build_cover, spanned_dimensions
+from napari_neurtv.points.places import Places
 from napari_neurtv.problems.problem import PointProblem
 from napari_neurtv.settings import Settings
 
@@ -149,7 +150,7 @@ def test_every_point_lies_well_inside_a_patch(ndim, rng):
     positions = rng.standard_cauchy((2000, ndim))
     known = positions[positions[:, 0] < 1]
     assert spanned_dimensions(rng.random((500, ndim))) == ndim
-    cover, members = build_cover(known, positions, 40, ndim)
+    cover, members = build_cover(*map(Places.in_one_section, (known, positions)), 40, ndim)
     depth = np.linalg.norm(positions - cover.centres[:, None], axis=2) / cover.radii[:, None]
     assert depth.min(0).max() < 0.75
     assert np.linalg.norm(cover.local(known[members]), axis=2).max(1) == pytest.approx(cover.reach)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from napari_neurtv import restore_expression, restore_points
-from napari_neurtv.points.expression import gene_factors, model
+from napari_neurtv.points.expression import gene_factors, measurements
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def test_genes_inform_each_other(tissue, rng, hide, r_squared):
 
 @pytest.mark.parametrize("leading", [8, 512])
 def test_sparse_counts_are_denoised_as_counts(leading, tissue, rng, monkeypatch):
-    monkeypatch.setattr(model, "_LEADING_GENES", leading)
+    monkeypatch.setattr(measurements, "_LEADING_GENES", leading)
     xy, means = tissue[0], tissue[1] / 4
     means[:, 5] = 0
     counts = rng.poisson(means)
@@ -56,7 +56,7 @@ def test_a_single_gene_is_denoised_by_its_neighbours(tissue, rng):
 
 @pytest.mark.parametrize("leading", [8, 512])
 def test_the_order_of_the_genes_does_not_matter(leading, tissue, rng, hide, monkeypatch):
-    monkeypatch.setattr(model, "_LEADING_GENES", leading)
+    monkeypatch.setattr(measurements, "_LEADING_GENES", leading)
     counts, order = hide(rng.poisson(tissue[1]), 0.5, rows=False), rng.permutation(24)
     first, second = (restore_expression(tissue[0], c, rank=3) for c in (counts, counts[:, order]))
     np.testing.assert_allclose(second.restored, first.restored[:, order], rtol=1e-4, atol=1e-4)
@@ -98,9 +98,8 @@ def test_four_spots_are_enough(counts):
 @pytest.mark.parametrize("share", [0.5, 1.0])
 def test_masked_sums_match_the_plain_sum(share, rng):
     loadings, seen = rng.normal(size=(7, 3)), (rng.random((5, 7)) < share).astype(float)
-    factors = gene_factors.first_factors(loadings, 5)
-    plain = np.einsum("ng,gi,gj,g->nij", seen, *2 * [factors.loadings], 1 / factors.noise)
-    information, _ = factors.information(seen, seen)
+    plain = np.einsum("ng,gi,gj->nij", seen, loadings, loadings)
+    information = gene_factors.weighted_squares(seen, loadings)
     np.testing.assert_allclose(information, plain)
     steady = information + np.eye(3)
     np.testing.assert_allclose(gene_factors.invert(steady), np.linalg.inv(steady))

@@ -16,11 +16,29 @@ from napari_neurtv.io.errors import FileError
 from napari_neurtv.io.records import Array, PointTable
 
 COLOUR_NAMES = ("red", "green", "blue")
-_BOOKKEEPING = re.compile(
-    r"(.*[ _.-])?(id|index|label|cluster)|frame|barcode|in_tissue|array_(row|col)|unnamed.*"
-    r"|n[xyz]|alpha",
-    re.IGNORECASE,
+_WORD = re.compile(r"[A-Z]+s?(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
+_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_LABELS = (
+    "frame|t|time ?(point|stamp)?|date|channel|ch|slice|z ?(plane|slice)|plane|tile|well|series|fov"
+    "|field|site|scene|plate|roi|region|image|section|slide|sample|batch|library|replicate|patient"
+    "|donor|condition|group|track|trajectory|particle|object|cell|spot|parent|row|col|column|layer"
+    "|barcode|index|number|no|type|category|classification"
 )
+# Matches the words of a name. "Refractive index" is a measurement, and "frame index" is not.
+_BOOKKEEPING = re.compile(
+    rf"(?:(?:position|pos|gps|array) )?(?:{_LABELS})(?: ?(?:id|index|idx|number|num|no|nr))?"
+    r"(?: \d+)?"
+    r"|(?:.* )?(?:u?u?ids?|(?:idx|labels?|clusters?|class|object number|cell type)(?: \d+)?)"
+    r"|(?:metadata|parent|unnamed|leiden|louvain|kmeans)(?: .*)?|(?:entity|group) ?(?:id|index)"
+    r"|in tissue|n[xyz]|alpha"
+)
+_COUNTER = re.compile(r".* (?:index|number|no|nr|code|key)")  # a label if its values are whole
+_FEWEST_ROW_NUMBERS = 10
+
+
+def words_of(name: object) -> str:
+    """The words of a name in lower case, less any unit: "TrackID" and "TRACK_ID" are "track id"."""
+    return " ".join(_WORD.findall(_UNIT.sub("", str(name)))).lower()
 
 
 def unique_names(names: Iterable[str]) -> tuple[str, ...]:
@@ -41,12 +59,23 @@ def numeric_columns(table: PointTable) -> list[str]:
 
 
 def measured_columns(table: PointTable) -> list[str]:
-    """The numeric columns, less those whose names mark them as identifiers or normals."""
+    """The numeric columns, less identifiers, times and other labels, positions and normals."""
+    others = {*table.source.get("row_numbers", ()), *table.source.get("other_coordinates", ())}
     return [
         name
         for name in numeric_columns(table)
-        if not _BOOKKEEPING.fullmatch(name) and table.columns[name].notna().any()
+        if name not in others and _is_measurement(words_of(name), table.columns[name])
     ]
+
+
+def _is_measurement(words: str, column: Any) -> bool:
+    if _BOOKKEEPING.fullmatch(words):
+        return False
+    values = column.dropna().to_numpy(float)
+    if not len(values) or (values != np.rint(values)).any():
+        return bool(len(values))
+    counts_rows = len(values) >= _FEWEST_ROW_NUMBERS and (values[1:] == values[:-1] + 1).all()
+    return not (counts_rows or _COUNTER.fullmatch(words))
 
 
 def dense(matrix: Any) -> Array:

@@ -15,6 +15,7 @@ from napari_neurtv.core.fields.field import Parameters
 from napari_neurtv.core.sites import Points
 from napari_neurtv.points.cover import Cover
 from napari_neurtv.points.networks import Architecture, take_patches
+from napari_neurtv.points.places import Places, by_section
 
 _PATCHES_PER_QUERY = 1024
 _POINTS_PER_PASS = 4096
@@ -52,8 +53,9 @@ class Rows:
 class Blend:
     """A partition of unity at fixed positions, which caches each patch's values there."""
 
-    def __init__(self, cover: Cover, positions: Array) -> None:
-        patch, point, weight = _pairs(cover, positions)
+    def __init__(self, cover: Cover, places: Places) -> None:
+        positions = places.positions
+        patch, point, weight = _pairs(cover, places)
         self._rows = Rows(cover, positions, patch, point)
         share = weight / np.bincount(point, weight, len(positions))[point]
         self._matrix = scipy.sparse.csr_array(
@@ -85,8 +87,20 @@ class Blend:
         return np.asarray(self._matrix @ self._values.reshape(-1, self._values.shape[-1]))
 
 
-def _pairs(cover: Cover, positions: Array) -> tuple[Array, Array, Array]:
+def _pairs(cover: Cover, places: Places) -> tuple[Array, Array, Array]:
     """Each patch with each point inside it, sorted by patch, and the patch's weight there."""
+    patches_of = dict(by_section(cover.sections))
+    found = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
+    for section, points in by_section(places.sections):
+        patches = patches_of[section]
+        for patch, point, weight in _section_pairs(cover.take(patches), places.positions[points]):
+            found.append((patches[patch], points[point], weight))
+    patch, point, weight = (np.concatenate(part) for part in zip(*found, strict=True))
+    order = np.argsort(patch, kind="stable")
+    return patch[order], point[order], weight[order]
+
+
+def _section_pairs(cover: Cover, positions: Array) -> list[tuple[Array, Array, Array]]:
     tree, found = KDTree(positions, balanced_tree=False), []
     for start in range(0, len(cover), _PATCHES_PER_QUERY):
         some = cover.take(slice(start, start + _PATCHES_PER_QUERY))
@@ -109,7 +123,4 @@ def _pairs(cover: Cover, positions: Array) -> tuple[Array, Array, Array]:
     )
     closest = nearest[np.arange(len(outside)), (distances / cover.radii[nearest]).argmin(1)]
     found.append((closest.astype(np.int32), outside, np.ones(len(outside))))
-
-    patch, point, weight = (np.concatenate(part) for part in zip(*found, strict=True))
-    order = np.argsort(patch, kind="stable")
-    return patch[order], point[order], weight[order]
+    return found

@@ -12,9 +12,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_neurtv.arrays import Array
+from napari_neurtv.points.places import Places, by_section
 
 _OVERLAP = {2: 3.6, 3: 5.0}
 _INNER_SHARE = 0.72  # every point lies within this share of some ball's radius
+_LONE_MARGIN = 1 / _INNER_SHARE + 1e-6  # a section's only ball holds every point in its inner part
 _RELAXATIONS = 3
 _SHEET_FLATNESS = 0.3
 _PROBES = 512
@@ -25,19 +27,22 @@ class Cover:
     """Patches with `centres` (p, d), `radii` (p,) and orthonormal `frames` (p, d, d).
 
     A frame's columns are the patch's principal axes, thinnest last. In local coordinates a patch
-    has the radius `reach`, at which known points are about 1 apart.
+    has the radius `reach`, at which known points are about 1 apart. Each lies in one of `sections`.
     """
 
     centres: Array
     radii: Array
     frames: Array
+    sections: Array
     reach: float
 
     def __len__(self) -> int:
         return len(self.radii)
 
     def take(self, patches: Array | slice) -> Cover:
-        return Cover(self.centres[patches], self.radii[patches], self.frames[patches], self.reach)
+        parts = self.centres, self.radii, self.frames, self.sections
+        centres, radii, frames, sections = (part[patches] for part in parts)
+        return Cover(centres, radii, frames, sections, self.reach)
 
     def local(self, positions: Array) -> Array:
         """Positions (p, n, d) in their patches' coordinates, as float32, kept inside the ball."""
@@ -49,7 +54,7 @@ class Cover:
 
 def spanned_dimensions(positions: Array) -> int:
     """2 if the points lie in a plane or on sheets, as a scan's do, and 3 if they fill a volume."""
-    if positions.shape[1] == 2:
+    if positions.shape[1] == 2 or len(positions) <= 3:
         return 2
     probes = positions[:: math.ceil(len(positions) / _PROBES)]
     _, neighbours = KDTree(positions).query(probes, min(40, len(positions)))
@@ -57,27 +62,43 @@ def spanned_dimensions(positions: Array) -> int:
     return 2 if np.mean(spreads[:, 0] <= _SHEET_FLATNESS * spreads[:, 1]) >= 0.5 else 3
 
 
-def build_cover(known: Array, positions: Array, size: int, spanned: int) -> tuple[Cover, Array]:
-    """Cover all `positions` with balls around `size` of the distinct positions `known`.
+def build_cover(known: Places, places: Places, size: int, spanned: int) -> tuple[Cover, Array]:
+    """Cover all `places` with balls around `size` of the distinct places `known`.
 
     Also returns each ball's members (p, size), as indices into `known`.
     """
-    size, tree = min(size, len(known)), KDTree(known)
+    largest = int(np.bincount(known.sections).max())
+    size, everyone, parts = min(size, largest), dict(by_section(places.sections)), []
+    for section, own in by_section(known.sections):
+        positions, count = known.positions[own], min(size, len(own))
+        centres, radii, members = _balls(
+            positions, places.positions[everyone[section]], count, spanned
+        )
+        frames = np.linalg.eigh(_scatter(positions[members]))[1][..., ::-1]
+        # A ball that is short of points grows, so that they stay about 1 apart in it.
+        radii = np.where(radii > 0, radii, 1) * (size / count) ** (1 / spanned)
+        members = np.column_stack([members, np.repeat(members[:, :1], size - count, 1)])
+        parts.append((centres, radii, frames, np.full(len(radii), section), own[members]))
+    centres, radii, frames, sections, members = map(np.concatenate, zip(*parts, strict=True))
+    reach = (size / (math.pi if spanned == 2 else 4 * math.pi / 3)) ** (1 / spanned)
+    reach *= _LONE_MARGIN if size == largest else 1
+    return Cover(centres, radii, np.ascontiguousarray(frames), sections, reach), members
+
+
+def _balls(known: Array, positions: Array, size: int, spanned: int) -> tuple[Array, Array, Array]:
+    """The centres, radii and members of one section's balls."""
+    tree = KDTree(known)
     if size == len(known):
-        # One ball has all the data, so it is enlarged to hold every point in its inner part.
-        centres = known.mean(0, keepdims=True)
-        margin = 1 / _INNER_SHARE + 1e-6
+        centres, margin = known.mean(0, keepdims=True), _LONE_MARGIN
     else:
-        centres = _relax(_split(known, math.ceil(len(known) * _OVERLAP[spanned] / size)), known)
-        margin = 1.0
+        cells = _split(known, math.ceil(len(known) * _OVERLAP[spanned] / size))
+        centres, margin = _relax(np.array([known[cell].mean(0) for cell in cells]), known), 1.0
     radii = margin * tree.query(centres, [size])[0][:, 0]
     centres = np.concatenate(
         [centres, _extra_centres(centres, radii, positions, tree, size, margin)]
     )
-    distances, members = tree.query(centres, size)
-    frames = np.linalg.eigh(_scatter(known[members]))[1][..., ::-1].copy()
-    reach = margin * (size / (math.pi if spanned == 2 else 4 * math.pi / 3)) ** (1 / spanned)
-    return Cover(centres, margin * distances[:, -1], frames, reach), members
+    distances, members = tree.query(centres, range(1, size + 1))
+    return centres, margin * distances[:, -1], members
 
 
 def _scatter(groups: Array) -> Array:
@@ -85,14 +106,24 @@ def _scatter(groups: Array) -> Array:
     return np.asarray(centred.mT @ centred)
 
 
-def _split(points: Array, cells: int) -> Array:
-    """The centroids of cells with equal counts. Neighbours in the list are neighbours in space."""
+def compact_groups(places: Places, size: int) -> list[Array]:
+    """All places in groups of up to about `size` neighbours, as indices."""
+    return [
+        members[cell]
+        for _, members in by_section(places.sections)
+        for cell in _split(places.positions[members], math.ceil(len(members) / size))
+    ]
+
+
+def _split(points: Array, cells: int, members: Array | None = None) -> list[Array]:
+    """Cells with equal counts, as indices. Neighbours in the list are neighbours in space."""
+    members = np.arange(len(points)) if members is None else members
     if cells == 1:
-        return np.asarray(points.mean(0, keepdims=True))
-    cut = len(points) * (cells // 2) // cells
-    ordered = points[np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")]
-    halves = _split(ordered[:cut], cells // 2), _split(ordered[cut:], cells - cells // 2)
-    return np.concatenate(halves)
+        return [members]
+    cut, inside = len(members) * (cells // 2) // cells, points[members]
+    ordered = members[np.argsort(inside[:, np.ptp(inside, axis=0).argmax()], kind="stable")]
+    first, second = ordered[:cut], ordered[cut:]
+    return _split(points, cells // 2, first) + _split(points, cells - cells // 2, second)
 
 
 def _relax(centres: Array, points: Array) -> Array:

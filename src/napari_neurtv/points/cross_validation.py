@@ -10,7 +10,6 @@ import torch
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.core.sites import gradient_orders
-from napari_neurtv.points.evidence import Evidence
 from napari_neurtv.points.networks import WAVE_UNITS
 from napari_neurtv.points.patches import LAM_PER_STRENGTH, Patches
 from napari_neurtv.points.progress import Work, slices, within
@@ -43,12 +42,12 @@ class SplineChoice:
     def lam(self) -> float:
         return float(f"{LAM_PER_STRENGTH * self.strength:.2g}")
 
-    def weigh(self, patches: Patches, evidence: Evidence | None = None) -> Patches:
-        """`patches` with balanced evidence: their own, or a trial's."""
-        merged = patches.evidence if evidence is None else evidence.merged(patches.point_set.groups)
-        if self.balance is not None:
-            merged = replace(merged, precision=merged.precision * self.balance)
-        return replace(patches, evidence=merged)
+    def weigh(self, patches: Patches) -> Patches:
+        """`patches` with balanced evidence."""
+        if self.balance is None:
+            return patches
+        precision = patches.evidence.precision * self.balance
+        return replace(patches, evidence=replace(patches.evidence, precision=precision))
 
 
 def cross_validate(patches: Patches, kappa: float | None) -> Work[SplineChoice]:
@@ -94,7 +93,7 @@ def _leave_one_out(patches: Patches, waves: Waves, inverse: torch.Tensor) -> lis
     inside, outside = patches.spline(waves, inverse).residuals(patches.centred_guess(), _STRENGTHS)
     # Errors count as much as the patch does in the blend.
     depth = 1 - patches.coordinates().square().sum(-1) / patches.cover.reach**2
-    weight = (depth[:, None].square() * (patches.gather(patches.evidence.precision) > 0))[..., None]
+    weight = (depth[:, None].square() * (patches.precision() > 0))[..., None]
     parts = weight * outside.square(), weight * inside * outside, weight
     return [part.sum((0, 2)).numpy() for part in parts]
 

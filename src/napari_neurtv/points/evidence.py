@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.points.progress import Work
+from napari_neurtv.points.scores import Scores
 
 JITTER = 1e-4
 
@@ -32,6 +33,10 @@ class Evidence:
     def merged(self, groups: Array) -> Evidence:
         """The same data term with one row for each group of points that share a position."""
         count = len(groups)
+        if count == groups.max() + 1:
+            order = np.argsort(groups)
+            coupling = None if self.coupling is None else self.coupling[order]
+            return Evidence(self.targets[order], self.precision[order], self.guess[order], coupling)
         total = scipy.sparse.csr_array((np.ones(count, np.float32), (groups, np.arange(count))))
         precision, weight = total @ self.precision, self.precision + np.float32(JITTER)
         guess = total @ (weight * self.guess) / (total @ weight)
@@ -58,7 +63,8 @@ def targets_for(coupling: Array, potential: Array, guess: Array) -> Array:
 class Decoder:
     """level = mean + components · loadings (r, c), kept between `low` and `high`.
 
-    For counts the level is log(1 + count), and `gain` corrects the bias of averaging on that scale.
+    If `logarithmic`, the level is the logarithm of a mean count. Version 1 fits of counts have a
+    `gain` instead: their level is log(1 + count / gain).
     """
 
     loadings: Array
@@ -66,46 +72,59 @@ class Decoder:
     low: Array
     high: Array
     gain: Array | None = None
+    logarithmic: bool = False
 
     def values(self, components: Array, columns: Array | slice = slice(None)) -> Array:
         levels = components @ self.loadings[:, columns] + self.mean[columns]
-        return self.from_levels(levels, columns)
-
-    def from_levels(self, levels: Array, columns: Array | slice = slice(None)) -> Array:
-        """Overwrites `levels`."""
         np.clip(levels, self.low[columns], self.high[columns], out=levels)
-        if self.gain is not None:
+        if self.logarithmic:
+            np.exp(levels, out=levels)
+        elif self.gain is not None:
             np.expm1(levels, out=levels)
             levels *= self.gain[columns]
-        return levels
+        return np.asarray(levels)
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A trial: the evidence without some known values, and how to score a fit on those.
+    """A trial: the evidence without some known values, and how to judge a fit on those.
 
-    `errors(chosen, components)` sums the squared errors at each of `points[chosen]`, and
-    `baseline` holds the same sums for a fit that gives every column its mean.
+    Both functions take the field's components at `points`. `errors` gives the error at each, to
+    choose λ by, and `score` sums up those that its second argument marks.
     """
 
     evidence: Evidence
     points: Array
-    baseline: Array
-    errors: Callable[[Array, Array], Array]
+    errors: Callable[[Array], Array]
+    score: Callable[[Array, Array], Work[Scores]]
+
+
+class Estimate(NamedTuple):
+    """The restored table (n, c), and the excess of its wild values if they were looked for."""
+
+    restored: Array
+    sparse: Array | None = None
 
 
 class Model(Protocol):
     """The link between a table of values and the field. Before `learn` it is approximate."""
 
     known: Array  # indices of the points that have any value; evidence has a row for each
-    unknown: Array  # (n, c), True where a value is to be filled
+    unknown: Array | None  # (n, c), True where a value is to be filled; None if none is
     decoder: Decoder
     evidence: Evidence
 
     def learn(self) -> Work[None]:
         """Improve `decoder` and `evidence`, yielding the share done."""
 
-    def held_out(self) -> HeldOut: ...
+    def held_out(self, rows: Array) -> Work[HeldOut]:
+        """A trial on some rows of the evidence."""
 
-    def estimate(self, components: Array, *, denoise: bool) -> Array:
-        """The table (n, c) for the field's values (n, r). Known entries count only if `denoise`."""
+    def prepare_estimate(self, components: Array, *, denoise: bool) -> Work[None]:
+        """Do in small pieces whatever would make `estimate` slow."""
+
+    def estimate(self, components: Array, *, denoise: bool) -> Estimate:
+        """The table for the field's values (n, r). Known entries change only if `denoise`.
+
+        Where that is slow and was not prepared, it is an earlier or a rougher estimate.
+        """

@@ -158,7 +158,7 @@ class Fitting:
 
     @cached_property
     def _all_points(self) -> KDTree:
-        return KDTree(self.patches.point_set.positions)
+        return KDTree(self.patches.point_set.places.positions)
 
     def _own_sites(self, part: Patches) -> torch.Tensor:
         """Points of each patch, known or not: a large patch is too curved for shared sites."""
@@ -167,4 +167,4 @@ class Fitting:
         chosen: Array = np.stack(
             [np.resize(random.permutation(i), self._site_count) for i in inside]
         )
-        return torch.from_numpy(cover.local(part.point_set.positions[chosen]))
+        return torch.from_numpy(cover.local(self._all_points.data[chosen]))

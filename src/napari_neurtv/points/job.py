@@ -15,20 +15,32 @@ from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.columns import ColumnModel
 from napari_neurtv.points.cross_validation import SplineChoice, cross_validate
 from napari_neurtv.points.evidence import Model
-from napari_neurtv.points.expression.model import ExpressionModel, kind_of
+from napari_neurtv.points.expression.measurements import kind_of
+from napari_neurtv.points.expression.model import ExpressionModel
 from napari_neurtv.points.fitted import PointFit
 from napari_neurtv.points.fitting import Fitting, are_near
-from napari_neurtv.points.inputs import read_coordinates, read_values, require_known
+from napari_neurtv.points.inputs import (
+    read_coordinates,
+    read_sections,
+    read_values,
+    require_known,
+    require_known_sections,
+)
 from napari_neurtv.points.maps import WeightMaps
 from napari_neurtv.points.patches import PointSet
+from napari_neurtv.points.places import Places
 from napari_neurtv.points.progress import Work, within
+from napari_neurtv.points.scores import Scores
 from napari_neurtv.points.trial import Trial
+from napari_neurtv.points.wild_values import DEFAULT_GAMMA
 from napari_neurtv.problems.problem import PointProblem
 from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.settings import Resolved, Settings, resolve
 from napari_neurtv.tasks import TASKS
 
-_MODEL_SETTINGS = ("rank", "zeros", "expression_kind", "seed")
+_MODEL_SETTINGS = ("rank", "zeros", "expression_kind", "gamma", "seed")
+_MANY_REPEATED = 0.2
+_LEARNING_SHARE, _ESTIMATE_SHARE = 0.45, 0.15  # of the work on genes
 
 
 class PointJob:
@@ -41,9 +53,10 @@ class PointJob:
         self, problem: PointProblem, settings: Settings, *, resume: FittedField | None = None
     ) -> None:
         self._task = problem.task
-        self._positions = read_coordinates(problem.coordinates)
-        values = read_values(problem.values, len(self._positions))
-        self._shape, self._table = values.shape, values if values.ndim == 2 else values[:, None]
+        positions = read_coordinates(problem.coordinates)
+        sections, self._section_names = read_sections(problem.sections, len(positions))
+        self._places = Places(positions, sections)
+        self._table, self._shape = read_values(problem.values, len(positions))
         require_known(self._table)
         if resume is not None and not (isinstance(resume, PointFit) and resume.task == self._task):
             raise ValueError(
@@ -65,25 +78,40 @@ class PointJob:
     def _resolved(self) -> Resolved:
         return resolve(self.settings)
 
+    @property
+    def _doubts(self) -> tuple[str, ...]:
+        repeated = 1 - len(self._point_set.distinct) / len(self._model.known)
+        if repeated < _MANY_REPEATED or self._section_names:
+            return ()
+        return (
+            f"{repeated:.0%} of the points repeat another's position, and were smoothed together "
+            "with it: if they are of different samples or time points, give their sections",
+        )
+
     def steps(self) -> Iterator[float]:
         return sharing_cores(self._work)
 
     def snapshot(self, *, maps: bool = True) -> Restoration:
         fitting, model, denoise = self._fitting, self._model, self._resolved.denoise_known
         fit = self._fit()
-        restored = model.estimate(fitting.blend.values(), denoise=denoise)
-        restored = restored.astype(self._table.dtype, copy=False)
-        if not denoise:
-            np.copyto(restored, self._table, where=~model.unknown)
+        restored, sparse = model.estimate(fitting.blend.values(), denoise=denoise)
+        filled = np.zeros(self._shape, bool) if model.unknown is None else model.unknown.copy()
         arrays: dict[str, Any] = fitting.maps.arrays() if maps and fitting.maps is not None else {}
+        if (scores := self._scores) is not None:
+            arrays |= {
+                "held_out_score": scores.r_squared,
+                "spatial_gain": scores.spatial_gain,
+                "spatial_gains": scores.spatial_gains,
+            }
         return Restoration(
             restored=restored.reshape(self._shape),
             settings=fit.settings,
             field=fit,
             history={"data": fitting.losses[:, 0].copy(), "penalty": fitting.losses[:, 1].copy()},
-            filled=model.unknown.reshape(self._shape).copy(),
+            sparse=None if sparse is None else sparse.reshape(self._shape),
+            filled=filled.reshape(self._shape),
             noise_level=self._noise_level,
-            held_out_score=self._score,
+            warnings=self._doubts + (scores.warnings if scores else ()),
             **arrays,
         )
 
@@ -105,6 +133,7 @@ class PointJob:
             self._model.decoder,
             len(self._shape) == 2,
             self._table.dtype.name,
+            self._section_names if len(self._section_names) > 1 else (),
         )
 
     def _begin(self, settings: Settings, previous: PointFit | None) -> None:
@@ -114,11 +143,13 @@ class PointJob:
             settings = replace(settings, lam=0.0)
         if not applies("kappa", self._task, settings):
             settings = replace(settings, kappa=0.0)
-        if TASKS[self._task].has_genes and settings.expression_kind is None:
+        if not TASKS[self._task].has_genes:
+            settings = fill(settings, gamma=DEFAULT_GAMMA)
+        elif settings.expression_kind is None:
             settings = replace(settings, expression_kind=kind_of(self._table))
         self._choose_model(settings)
-        self._settings = fill(settings, denoise_known=not self._model.unknown.any())
-        self._score: float | None = None
+        self._settings = fill(settings, denoise_known=self._model.unknown is None)
+        self._scores: Scores | None = None
         self._noise_level: float | None = None
         self._set_up(previous)
         self._work = self._run(previous)
@@ -129,11 +160,14 @@ class PointJob:
         if wanted in self._model_settings:
             return
         model: Model = (
-            ExpressionModel(self._positions, self._table, settings)
+            ExpressionModel(self._places, self._table, settings)
             if TASKS[self._task].has_genes
-            else ColumnModel(self._positions, self._table, settings.seed)
+            else ColumnModel(
+                self._places, self._table, settings.gamma or DEFAULT_GAMMA, settings.seed
+            )
         )
-        self._point_set = PointSet(self._positions, model.known)
+        require_known_sections(self._places.sections[model.known], self._section_names)
+        self._point_set = PointSet(self._places, model.known)
         self._model, self._model_settings = model, (wanted,)
         self._blends, self._choices = {}, {}
 
@@ -143,13 +177,13 @@ class PointJob:
         size = networks.patch_size(settings, point_set.wave_patch)
         patches = point_set.patches(size, self._model.evidence)
         if size not in self._blends:
-            self._blends[size] = Blend(patches.cover, self._positions)
+            self._blends[size] = Blend(patches.cover, self._places)
         has_waves = networks.network_kind(settings) == "waves"
         waves = patches.waves(settings.width) if has_waves else None
         network = networks.Architecture(settings, waves)
         self._fitting = fitting = Fitting(patches, network, self._blends[size])
         if settings.regularizer == "space-variant":
-            fitting.maps = WeightMaps(patches.cover, self._positions, fitting.blend.owner)
+            fitting.maps = WeightMaps(patches.cover, self._places.positions, fitting.blend.owner)
         if previous is not None and self._matches(previous):
             fitting.adopt(previous.weights, resolve(previous.settings).lam)
 
@@ -160,6 +194,8 @@ class PointJob:
             and {name: value.shape for name, value in fit.weights.items()}
             == {name: value.shape for name, value in fitting.weights.items()}
             and np.array_equal(fit.cover.centres, fitting.patches.cover.centres)
+            and np.array_equal(fit.cover.sections, fitting.patches.cover.sections)
+            and fit.decoder.logarithmic == decoder.logarithmic
             and fit.decoder.loadings.shape == decoder.loadings.shape
             and np.allclose(
                 fit.decoder.loadings, decoder.loadings, 1e-3, 1e-4 * abs(decoder.loadings).max()
@@ -169,12 +205,15 @@ class PointJob:
 
     def _run(self, previous: PointFit | None) -> Work[None]:
         model, initial = self._model, self._model.evidence
-        learning = 0.4 if TASKS[self._task].has_genes else 0.0
+        has_genes = TASKS[self._task].has_genes
+        learning, solved = _LEARNING_SHARE * has_genes, 1 - _ESTIMATE_SHARE * has_genes
         yield from within(model.learn(), 0, learning)
         if model.evidence is not initial:
             self._set_up(previous)
             self._model_settings += (replace(self._model_settings[0], rank=self.settings.rank),)
-        yield from within(self._solve(), learning, 1)
+        yield from within(self._solve(), learning, solved)
+        field, denoise = self._fitting.blend.values(), self._resolved.denoise_known
+        yield from within(model.prepare_estimate(field, denoise=denoise), solved, 1)
         yield 1.0
 
     def _solve(self) -> Work[None]:
@@ -193,19 +232,19 @@ class PointJob:
             yield from within(fitting.start(first, kappa), 0.05, 0.15)
 
         # A trial's cost is bounded, so its part of the work falls as the data grows.
-        trial = Trial(fitting, self._model.held_out(), choice)
+        trial = yield from within(Trial.of(fitting, self._model, choice), 0.15, 0.15)
         choosing = asked.lam is None and fitting.network.waves is not None
-        trials = trial.share * (3 if choosing else 1)
+        trials = len(trial.patches) / len(fitting.patches) * (3 if choosing else 1)
         span = 0.85 * trials / (1 + trials)
         low, high = (0.15 + span, 1.0) if choosing else (0.15, 1 - span)
         if choosing:
-            lam, self._score = yield from within(trial.choose(self._resolved), 0.15, low)
+            lam, self._scores = yield from within(trial.choose(self._resolved), 0.15, low)
             self._settings = replace(self._settings, lam=lam)
         yield from within(fitting.start(self._resolved.lam, kappa), low, low)
         yield from within(fitting.refine(self._resolved, slope), low, high)
         if not choosing:
             # With λ given, the score is computed last so that the result shows sooner.
-            self._score = yield from within(trial.score(self._resolved), high, 1)
+            self._scores = yield from within(trial.score(self._resolved), high, 1)
 
     def _cross_validate(self, kappa: float | None) -> Work[SplineChoice]:
         if kappa not in self._choices:

@@ -17,6 +17,7 @@ from napari_neurtv.core.spline import Spline, penalty_inverse
 from napari_neurtv.points.cover import Cover, build_cover, spanned_dimensions
 from napari_neurtv.points.evidence import JITTER, Evidence
 from napari_neurtv.points.inputs import FEWEST_KNOWN
+from napari_neurtv.points.places import Places
 
 DECAY = 0.05  # weight decay, relative to λ
 LAM_PER_STRENGTH = 2.5  # NeurTV smooths edges less than the spline, so its best λ is higher
@@ -24,42 +25,50 @@ _SHARED_SITES = {2: 160, 3: 320}
 # With few points to fill, little detail is needed between the known ones, and larger patches
 # average more noise away.
 _SPARSE_PATCH, _DENSE_PATCH, _DENSE_SHARE = {2: 40, 3: 64}, 80, 0.75
-_TRIAL_RUNS = 8
+_FEWEST_RUNS, _LONGEST_RUN = 8, 30
 _VALUES_PER_BATCH = 10240
 
 
 class PointSet:
     """The distinct positions that have values, and the covers that have been built on them."""
 
-    def __init__(self, positions: Array, known: Array) -> None:
-        self.positions = positions
-        self.distinct, groups = np.unique(positions[known], axis=0, return_inverse=True)
+    def __init__(self, places: Places, known: Array) -> None:
+        self.places = places
+        rows = np.column_stack([places.sections[known], places.positions[known]])
+        rows, groups = np.unique(rows, axis=0, return_inverse=True)
+        self.distinct = Places(rows[:, 1:].copy(), rows[:, 0].astype(np.intp))
         if len(self.distinct) < FEWEST_KNOWN:
             raise ValueError(
                 f"too few known values: they lie at {len(self.distinct)} distinct positions and at "
                 f"least {FEWEST_KNOWN} are needed: give values at more places"
             )
         self.groups = groups.ravel()
-        self.spanned = spanned_dimensions(self.distinct)
-        self.dense = len(known) > _DENSE_SHARE * len(positions)
+        in_largest = self.distinct.sections == np.bincount(self.distinct.sections).argmax()
+        self.spanned = spanned_dimensions(self.distinct.positions[in_largest])
+        self.dense = len(known) > _DENSE_SHARE * len(places)
         self.wave_patch = _DENSE_PATCH if self.dense else _SPARSE_PATCH[self.spanned]
         self._covers: dict[int, tuple[Cover, Array]] = {}
 
     def patches(self, size: int, evidence: Evidence) -> Patches:
         """Patches of `size` known points."""
         if size not in self._covers:
-            self._covers[size] = build_cover(self.distinct, self.positions, size, self.spanned)
-        return Patches(*self._covers[size], self, evidence.merged(self.groups))
+            self._covers[size] = build_cover(self.distinct, self.places, size, self.spanned)
+        merged = evidence.merged(self.groups)
+        return Patches(*self._covers[size], self.distinct.positions, merged, self)
 
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """A cover with its data. `members` (p, size) indexes distinct positions and evidence."""
+    """A cover with its data. `members` (p, size) indexes distinct `positions` and evidence.
+
+    In a section with too few points the first member is repeated, with no weight.
+    """
 
     cover: Cover
     members: Array
-    point_set: PointSet
+    positions: Array
     evidence: Evidence
+    point_set: PointSet
 
     def __len__(self) -> int:
         return len(self.cover)
@@ -71,7 +80,7 @@ class Patches:
         """At most `most` patches, in runs of neighbours spread over the data."""
         if len(self) <= most:
             return np.arange(len(self))
-        runs = min(_TRIAL_RUNS, most)
+        runs = min(max(_FEWEST_RUNS, most // _LONGEST_RUN), most)
         starts = np.arange(runs) * len(self) // runs
         return (starts[:, None] + np.arange(most // runs)).ravel()
 
@@ -84,15 +93,25 @@ class Patches:
     def levels(self) -> Array:
         """The weighted mean of each patch, (p, r)."""
         weight = self.evidence.precision[self.members] + np.float32(JITTER)
+        weight *= self._counted()[..., None]
         return np.asarray((weight * self.evidence.guess[self.members]).sum(1) / weight.sum(1))
 
     def coordinates(self) -> Tensor:
         """(p, size, d), local."""
-        return torch.from_numpy(self.cover.local(self.point_set.distinct[self.members]))
+        return torch.from_numpy(self.cover.local(self.positions[self.members]))
 
     def gather(self, columns: Array) -> Tensor:
         """A table with a row for each distinct position, as (p, columns, size)."""
         return torch.from_numpy(columns[self.members]).float().mT.contiguous()
+
+    def precision(self) -> Tensor:
+        """(p, r or 1, size)."""
+        return self.gather(self.evidence.precision) * torch.from_numpy(self._counted())[:, None]
+
+    def _counted(self) -> Array:
+        counted: Array = self.members != self.members[:, :1]
+        counted[:, 0] = True
+        return counted
 
     def centred_guess(self) -> Tensor:
         return self.gather(self.evidence.guess) - torch.from_numpy(self.levels())[..., None]
@@ -100,9 +119,10 @@ class Patches:
     def data_term(self, device: str) -> PointData:
         evidence = self.evidence
         if evidence.coupling is None:
-            precision = self.gather(evidence.precision)
+            precision = self.precision()
         else:
-            precision = torch.from_numpy(evidence.coupling[self.members]).float()
+            coupling = evidence.coupling[self.members] * self._counted()[..., None, None]
+            precision = torch.from_numpy(coupling).float()
         targets = self.gather(evidence.targets).to(device)
         return PointData(Points(self.coordinates().to(device)), targets, precision.to(device))
 
@@ -126,7 +146,7 @@ class Patches:
 
     def spline(self, waves: Waves, inverse: Tensor) -> Spline:
         units = waves.units(self.coordinates())
-        return Spline(units, inverse, self.gather(self.evidence.precision))
+        return Spline(units, inverse, self.precision())
 
 
 @lru_cache(maxsize=4)

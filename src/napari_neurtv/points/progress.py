@@ -20,6 +20,16 @@ def within(work: Work[T], low: float, high: float) -> Work[T]:
         yield low + share * (high - low)
 
 
+def completed(work: Work[T]) -> T:
+    """The result of `work`, done at once."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as stop:
+            result: T = stop.value
+            return result
+
+
 def slices(total: int, size: int) -> Iterator[slice]:
     """range(total) in nearly equal pieces of at most `size`."""
     pieces = -(-total // size)

@@ -36,6 +36,7 @@ class PointProblem:
     task: Task
     coordinates: Any
     values: Any
+    sections: Any = None  # a label for each point; sections are never neighbours
 
 
 Problem = GridProblem | PointProblem

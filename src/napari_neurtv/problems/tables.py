@@ -8,12 +8,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy.sparse
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.io import PointTable
+from napari_neurtv.io.errors import listed
 from napari_neurtv.io.point_columns import COLOUR_NAMES, dense, measured_columns, numeric_columns
 from napari_neurtv.io.units import unit_ratios
 from napari_neurtv.problems.problem import PointProblem
+from napari_neurtv.problems.sections import section_labels, time_axes
 from napari_neurtv.tasks import TASKS, Task
 
 DEFAULT_GENES = 2000
@@ -54,7 +58,10 @@ def _values(table: PointTable, origin: str, names: Sequence[str]) -> Any:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TableRequest:
-    """The columns `names` of a table's `origin`, and which of their values are unknown."""
+    """The columns `names` of a table's `origin`, and which of their values are unknown.
+
+    `sections` names the columns, and perhaps the first coordinate, that tell sections apart.
+    """
 
     task: Task
     table: PointTable
@@ -62,6 +69,27 @@ class TableRequest:
     names: Sequence[str]
     missing_value: float | None = None
     unknown_rows: Sequence[int] = ()
+    sections: Sequence[str] = ()
+
+    @property
+    def time_axes(self) -> int:
+        """How many leading coordinates label sections, and are no part of the positions."""
+        return time_axes(self.table, self.sections)
+
+    @cached_property
+    def section_labels(self) -> Array | None:
+        return section_labels(self.table, self.sections)
+
+    @property
+    def sections_summary(self) -> str:
+        if self.section_labels is None:
+            return ""
+        names = dict.fromkeys([*self.table.coordinate_names[: self.time_axes], *self.sections])
+        return f"{len(pd.unique(self.section_labels))} sections by {listed(names)}"
+
+    def along_all_axes(self, vectors: Array) -> Array:
+        """Vectors in the fit's coordinates, with a zero for each time axis."""
+        return np.pad(vectors, ((0, 0), (self.time_axes, 0)))
 
     @property
     def coordinates(self) -> Array:
@@ -74,6 +102,8 @@ class TableRequest:
         values = _values(self.table, self.origin, self.names)
         if self.missing_value is None and not self.unknown_rows:
             return values
+        if scipy.sparse.issparse(values) and self.missing_value != 0:
+            return self._sparse_with_gaps(values)
         values = dense(values)
         unknown = np.zeros(values.shape, bool)
         if self.missing_value is not None:
@@ -85,15 +115,30 @@ class TableRequest:
         unknown[list(self.unknown_rows)] = True
         return np.where(unknown, np.float32("nan"), values)
 
-    def problem(self) -> PointProblem:
-        return PointProblem(self.task, self.coordinates, self.observed)
+    def _sparse_with_gaps(self, values: Any) -> Any:
+        values = scipy.sparse.csr_matrix(values).astype(np.result_type(values.dtype, np.float32))
+        if self.missing_value is not None:
+            values.data[np.isclose(values.data, self.missing_value, rtol=1e-6, atol=0)] = np.nan
+        marks = np.zeros((values.shape[0], 1), values.dtype)
+        marks[list(self.unknown_rows)] = np.nan
+        every_gene = scipy.sparse.csr_matrix(np.ones((1, values.shape[1]), values.dtype))
+        return values + scipy.sparse.csr_matrix(marks) @ every_gene
 
-    def record_with(self, restored: Array) -> PointTable:
+    def problem(self) -> PointProblem:
+        positions = self.coordinates[:, self.time_axes :]
+        return PointProblem(self.task, positions, self.observed, self.section_labels)
+
+    def record_with(self, restored: Array, spatial_gains: Array | None = None) -> PointTable:
         table = self.table
         if self.origin == "colours":
             return replace(table, colours=restored)
         if TASKS[self.task].has_genes:
-            return replace(table, restored_expression=restored, restored_genes=tuple(self.names))
+            return replace(
+                table,
+                restored_expression=restored,
+                restored_genes=tuple(self.names),
+                spatial_gains=spatial_gains,
+            )
         columns = table.columns.copy()
         columns[list(self.names)] = restored
         return replace(table, columns=columns)

@@ -1,0 +1,61 @@
+"""The trial of a gene model: some spots with part of their data held out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_neurtv.arrays import Array
+from napari_neurtv.points.expression import gene_factors
+from napari_neurtv.points.expression.gene_factors import Spots
+from napari_neurtv.points.expression.learning import Learnt
+from napari_neurtv.points.expression.measurements import Split
+from napari_neurtv.points.expression.neighbourhood import Neighbourhood
+from napari_neurtv.points.places import Places
+from napari_neurtv.points.progress import Work
+from napari_neurtv.points.scores import Scores
+
+
+class GeneTrial:
+    """`learnt` has not seen the test data. `split` divides one of the `groups` of genes."""
+
+    def __init__(
+        self, learnt: Learnt, places: Places, groups: list[Array], split: Callable[[int], Split]
+    ) -> None:
+        self._learnt, self._places, self._groups, self._split = learnt, places, groups, split
+        self._leading = split(0)
+        self._alone = learnt.alone(self._leading.train)
+        self.evidence = learnt.evidence(self._alone)
+
+    def errors(self, components: Array) -> Array:
+        train = self._leading.train
+        spots = self._learnt.given(train, components, self._alone)
+        return self._leading.errors(self._learnt.groups[0].predictions(train, spots))
+
+    def score(self, components: Array, scored: Array) -> Work[Scores]:
+        learnt, neighbourhood = self._learnt, Neighbourhood(self._places)
+        placed = learnt.given(self._leading.train, components, self._alone)
+        yield 0.0
+        placeless = self._placeless()
+        scored = scored & self._leading.hidden.seen.any(1) if len(self._groups) == 1 else scored
+        scores = Scores(int(scored.sum()), sum(map(len, self._groups)))
+        for group, (genes, columns) in enumerate(zip(learnt.groups, self._groups, strict=True)):
+            yield group / len(self._groups)
+            split = self._split(group) if group else self._leading
+            fit, without = (
+                genes.predictions(split.train, Spots(spots.scores) if group else spots)
+                for spots in (placed, placeless)
+            )
+            fit = neighbourhood.corrected(genes.likelihood, split.train, fit)
+            predictions = fit, without, split.train.means()[None]
+            scores.add(columns, *(split.hidden_errors(each)[scored] for each in predictions))
+        return scores
+
+    def _placeless(self) -> Spots:
+        """Without positions a spot's section is still known, and gives its prior."""
+        learnt, train, scores = self._learnt, self._leading.train, self._alone.scores
+        has_data = np.broadcast_to(train.seen.any(1, keepdims=True), scores.shape)
+        prior = self._places.section_means(scores, has_data)
+        variances = np.maximum(learnt.variances - prior.var(0), learnt.own_variances)
+        return gene_factors.infer(learnt.groups[0], train, prior, variances, self._alone, 2)
