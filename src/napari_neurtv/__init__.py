@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from napari_neurtv.analysis.directions.api import measure_directions
     from napari_neurtv.api import (
         denoise,
         denoise_hsi,
@@ -27,11 +28,17 @@ __all__ = [
     "denoise_hsi",
     "inpaint",
     "load_fit",
+    "measure_directions",
     "restore_expression",
     "restore_points",
 ]
 
-_MODULES = {"FittedField": "result", "Restoration": "result", "Settings": "settings"}
+_MODULES = {
+    "FittedField": "result",
+    "Restoration": "result",
+    "Settings": "settings",
+    "measure_directions": "analysis.directions.api",
+}
 
 
 def __getattr__(name: str) -> Any:

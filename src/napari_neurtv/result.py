@@ -31,7 +31,8 @@ class FittedField(ABC):
 
         On a grid, coordinates are array indices along every axis but the channel axis, and may be
         fractional along spatial axes. For points they are in the units the fit was given.
-        `channels` picks channels, bands or genes by index.
+        `channels` picks channels, bands or genes by index. A fit to points in sections also takes
+        `sections`: one label, or one for each coordinate.
         """
 
     def resample(self, factor: int) -> Array:

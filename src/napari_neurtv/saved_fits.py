@@ -18,7 +18,8 @@ from napari_neurtv.settings import Settings, chosen_values, settings_from
 from napari_neurtv.tasks import TASKS, Task
 
 FIT_FORMAT = "napari-neurtv-fit"
-FIT_VERSION = 1
+# Version 2 adds members to point fits. Where they are absent, a fit means what version 1 did.
+FIT_VERSION = 2
 _HEADER = "header.json"
 T = TypeVar("T")
 
@@ -60,7 +61,7 @@ def read_fit(path: str | os.PathLike[str], build: Callable[[SavedFit], T]) -> T:
             header = json.loads(archive.read(_HEADER))
             if header["format"] != FIT_FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
-            if header["version"] == FIT_VERSION:
+            if header["version"] in range(1, FIT_VERSION + 1):
                 if header["task"] not in TASKS:
                     raise ValueError(f"its task {header['task']!r} is not known")
                 settings = settings_from(header["settings"])
@@ -70,7 +71,7 @@ def read_fit(path: str | os.PathLike[str], build: Callable[[SavedFit], T]) -> T:
         raise ValueError(f"{path} is not a saved fit, or it is damaged ({error})") from error
     raise ValueError(
         f"{path} is a fit of format version {header['version']}, and this release reads "
-        f"version {FIT_VERSION}: upgrade napari-neurtv"
+        f"versions up to {FIT_VERSION}: upgrade napari-neurtv"
     )
 
 
