@@ -8,35 +8,27 @@ import pytest
 from napari_neurtv.analysis import orientation
 
 
-def test_the_mean_wraps_around_horizontal():
-    rose = orientation.rose(np.array([2.0, 176.0]), np.ones(2))
-    assert rose.mean == pytest.approx(179)
-    assert rose.spread == pytest.approx(3, abs=0.01)
-
-
-def test_spread_is_the_standard_deviation_of_a_narrow_distribution():
-    theta = np.random.default_rng(0).normal(5, 12, 50_000) % 180
-    rose = orientation.rose(theta, np.ones_like(theta))
-    assert (rose.mean, rose.spread) == pytest.approx((5, 12), abs=0.2)
-    assert rose.centres[rose.shares.argmax()] == 5
-
-
-def test_anisotropy_weighs_places_and_the_threshold_drops_them():
-    rose = orientation.rose(np.array([0.0, 90, 45]), np.array([0.9, 0.3, 0.1]), threshold=0.2)
-    assert rose.count == 2
-    assert rose.shares[[0, 18, 9]] == pytest.approx([0.75, 0.25, 0])
-
-
-def test_a_rose_of_nothing_has_no_mean():
-    rose = orientation.rose(np.zeros(4), np.zeros(4))
-    assert rose.count == 0
-    assert np.isnan(rose.mean)
+def test_bins_are_centred_on_horizontal():
+    centres, shares = orientation.histogram(np.array([1.0, 179, 90]), np.array([1.0, 2, 1]))
+    assert dict(zip(centres[shares > 0], shares[shares > 0], strict=True)) == {0: 0.75, 90: 0.25}
 
 
 def test_csv_is_one_rectangular_table():
-    table = pd.read_csv(io.StringIO(orientation.rose(np.full(3, 30.0), np.ones(3)).to_csv()))
+    rose = orientation.Rose(*orientation.histogram(np.full(3, 30.0), np.ones(3)), 30, 0, 3)
+    table = pd.read_csv(io.StringIO(rose.to_csv()))
     assert table.shape == (36, 5)
     assert table.loc[table.share.idxmax()].tolist() == [30, 1, 30, 0, 3]
+
+
+def test_no_angle_rounds_up_to_180():
+    assert orientation.wrapped(np.float32([-1e-9, 180])).tolist() == [0, 0]
+
+
+def test_a_line_in_a_volume_has_one_angle_and_elevation_from_either_end():
+    theta, elevation = np.random.default_rng(0).uniform((0, -90), (180, 90), (50, 2)).T
+    for sign in (1, -1):
+        found = orientation.angle_and_elevation(sign * orientation.along(theta, elevation))
+        np.testing.assert_allclose(found, (theta, elevation), atol=1e-9)
 
 
 def test_angles_run_anticlockwise_on_a_screen_whose_rows_point_down():
@@ -67,13 +59,6 @@ def test_the_lattice_is_even_in_physical_units():
     rows, columns = orientation.lattice((10, 40), np.array([4.0, 1.0]), 8)
     assert np.unique(rows).tolist() == [1, 3, 5, 7, 9]
     assert np.unique(columns).tolist() == [4, 12, 20, 28, 36]
-
-
-def test_pooling_bridges_a_crest_and_cancels_disagreement():
-    theta, anisotropy = orientation.pooled(np.array([178.0, 90, 2]), np.array([0.9, 0, 0.9]), [3])
-    assert np.sin(np.radians(theta[1])) == pytest.approx(0, abs=1e-9)
-    assert anisotropy[1] == pytest.approx(0.6, abs=0.01)
-    assert orientation.pooled(np.array([0.0, 60, 120]), np.ones(3), [3])[1][1] == pytest.approx(0)
 
 
 def test_thinning_keeps_one_point_of_each_cell():

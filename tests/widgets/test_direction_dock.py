@@ -1,6 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from qtpy.QtCore import QThreadPool
+
+from napari_neurtv import measure_directions
 
 
 def stripes_at(positions, angle, period=12):
@@ -53,7 +56,7 @@ def test_the_rose_of_a_drawn_region_is_exported(model, directions, run, choose_f
     positions = pixel_positions((48, 48))
     model.add_image(np.hstack([stripes_at(positions, 20), stripes_at(positions, 125)]))
     run(directions)
-    assert directions.inspector.rose.spread > 30
+    assert directions.inspector.tally.summary.order < 0.4
     directions.draw.native.click()
     directions.sketch.layer.add_rectangles([[[7.5, 55.5], [39.5, 87.5]]])
     choose_file(tmp_path / "rose.csv")
@@ -67,9 +70,9 @@ def test_the_rose_of_a_drawn_region_is_exported(model, directions, run, choose_f
 
 def test_display_options(model, directions, run, settle, noisy):
     model.add_image(noisy, name="disc")
-    directions.threshold.value = 0
-    for box in directions.shown.values():
-        box.value = True
+    directions.scale.value, directions.min_energy.value = 8, 0
+    for key in ("orientation", "α", "a"):
+        directions.shown[key].value = True
     run(directions)
     glyphs = model.layers[-1]
     assert len(glyphs.data) == 4 * 5
@@ -77,7 +80,7 @@ def test_display_options(model, directions, run, settle, noisy):
     assert (
         model.layers["disc α map"].data.shape == model.layers["disc a map"].data.shape == (32, 40)
     )
-    directions.spacing.value, directions.length.value, directions.threshold.value = 2, 1.5, 0.8
+    directions.spacing.value, directions.length.value, directions.threshold.value = 2, 1.5, 0.4
     model.layers.remove("disc orientation")
     directions.shown["a"].value = False
     settle(directions)
@@ -101,17 +104,19 @@ def test_it_follows_a_live_result_and_the_slice(model, dock, directions, start_l
     assert not inspector.result.is_settled
 
 
-def test_a_result_without_directions_says_so(model, dock, directions, run, settle, noisy):
-    model.add_image(noisy, name="disc")
+def test_any_restored_image_is_measured_without_another_fit(model, dock, directions, run, settle):
+    image = stripes_at(pixel_positions((32, 32)), 70)
+    model.add_image(image + np.random.default_rng(0).normal(0, 0.1, image.shape), name="fibres")
     for box in directions.shown.values():
         box.value = True
-    dock.settings.set("directions", False)
+    dock.settings.set("regularizer", "first-order")
     run(dock)
     settle(directions)
-    assert not directions.status.is_error
-    dock.settings.set("regularizer", "first-order")
-    settle(dock)
-    assert "finds no directions" in directions.status.text
+    assert directions.runner.job is None
+    assert apart(directions.inspector.rose.mean, 70) < 2
+    assert "fibres restored α map" not in model.layers
+    run(directions, directions.all_button)
+    assert directions.table.rows == directions.inspector.tally.rows
 
 
 def test_points(model, directions, run):
@@ -123,3 +128,161 @@ def test_points(model, directions, run):
     assert apart(directions.inspector.rose.mean, 60) < 2
     assert np.median(apart(on_screen(model.layers["cells directions"])[1], 60)) < 2
     assert len(model.layers["cells orientation"].data) == 900
+    model.add_labels(np.repeat([[1] * 20 + [2] * 20], 40, axis=0))
+    directions.region.value = model.layers[-1]
+    run(directions)
+    rows = directions.inspector.tally.rows
+    assert [row["size"] for row in rows] == [
+        ((positions < 39.5).all(axis=1) & side).sum()
+        for side in (positions[:, 1] < 19.5, positions[:, 1] > 19.5)
+    ]
+
+
+def stripes(angle, side=48):
+    return stripes_at(pixel_positions((side, side)), angle)
+
+
+def angles_in(rows):
+    return [row["angle_deg"] for row in rows]
+
+
+def test_directions_are_of_the_channel_on_screen(model, directions, run, settle):
+    pair = np.stack([20 * stripes(30), 60 * stripes(100)])
+    model.add_image(np.random.default_rng(0).normal(pair, 2), metadata={"axes": "CYX"})
+    model.dims.set_current_step(0, 0)
+    run(directions)
+    assert apart(directions.inspector.rose.mean, 30) < 1
+    model.dims.set_current_step(0, 1)
+    assert directions.summary.text() == ""
+    settle(directions)
+    assert apart(directions.inspector.rose.mean, 100) < 1
+    centres, angles = on_screen(model.layers[-1])
+    assert (centres[:, 0] == 1).all()
+    assert np.median(apart(angles, 100)) < 1
+
+
+def test_uneven_light_does_not_turn_the_mean_angle(model, directions, run):
+    patch = 100 * (1 + stripes(30)) * np.outer(np.hanning(48), np.hanning(48))
+    model.add_image(np.random.default_rng(0).normal(np.pad(patch, 40) + np.arange(128) / 4, 2))
+    run(directions)
+    assert apart(directions.inspector.rose.mean, 30) < 1
+    assert np.abs(on_screen(model.layers[-1])[0] - 64).max() < 24
+
+
+def test_glyphs_come_back_for_the_next_image(model, directions, run):
+    for angle in (30, 60):
+        model.layers.clear()
+        model.add_image(stripes(angle), name="fibres")
+        run(directions)
+        assert np.median(apart(on_screen(model.layers["fibres directions"])[1], angle)) < 1
+
+
+def test_empty_glyphs_draw_in_3d(make_napari_viewer, run, settle):
+    viewer = make_napari_viewer(show=True)
+    viewer.add_image(stripes(30) + 2 * stripes(120))
+    viewer.dims.ndisplay = 3
+    dock = viewer.window.add_plugin_dock_widget("napari-neurtv", "Direction field")[1]
+    dock.scale.value = 8
+    run(dock)
+    for threshold, layers in ((1, 1), (0, 2)):
+        dock.threshold.value = threshold
+        settle(dock)
+        assert viewer.screenshot(canvas_only=True, flash=False)[..., :3].any()
+        assert len(viewer.layers) == layers
+    QThreadPool.globalInstance().waitForDone()
+
+
+def test_the_layers_and_the_table_are_those_of_python(
+    model, directions, run, choose_file, tmp_path
+):
+    image = np.stack([stripes(20), stripes(140), 0 * stripes(0)])
+    image += np.random.default_rng(0).normal(0, 0.2, image.shape)
+    labels = np.repeat([[1] * 24 + [5] * 24], 48, axis=0)
+    layer = model.add_image(image, name="movie", scale=(1, 1.5, 1), metadata={"axes": "TYX"})
+    directions.region.value = model.add_labels(labels, scale=(1.5, 1))
+    model.dims.set_current_step(0, 1)
+    directions.scale.value = 3
+    for key in ("angle", "coherency", "energy"):
+        directions.shown[key].value = True
+    run(directions)
+    expected = measure_directions(image, labels, stack_axes=[0], spacing=(1.5, 1), scale=3)
+    for key in ("angle", "coherency", "energy"):
+        shown = model.layers[f"movie {key}"]
+        np.testing.assert_array_equal(shown.data[0], getattr(expected, key)[1])
+        assert shown.data_to_world((0, 4, 4)) == layer.data_to_world((1, 4, 4))
+    run(directions, directions.all_button)
+    choose_file(tmp_path / "table.csv")
+    run(directions, directions.table.save)
+    table, wanted = pd.read_csv(tmp_path / "table.csv"), expected.table
+    np.testing.assert_allclose(table.iloc[:, :-1], wanted.iloc[:, :-1], rtol=1e-5)
+    assert table.note[4].startswith("no dominant direction")
+
+
+def test_shapes_count_on_their_own_slice_and_may_overlap(model, directions, run):
+    model.add_image(np.stack([stripes(20), stripes(140)]))
+    corners = np.array([[-0.5, -0.5], [-0.5, 19.5], [19.5, 19.5], [19.5, -0.5]])
+    boxes = [np.insert(corners + shift, 0, z, axis=1) for z, shift in ((0, 0), (1, 0), (1, 5))]
+    directions.region.value = model.add_shapes(boxes, shape_type="rectangle")
+    run(directions, directions.all_button)
+    rows = directions.table.rows
+    assert [(r["z"], r["region"], r["size"]) for r in rows] == [
+        (0, 1, 400),
+        (1, 2, 400),
+        (1, 3, 400),
+    ]
+    assert angles_in(rows) == pytest.approx([20, 140, 140], abs=1)
+
+
+def test_the_open_table_follows_labels_on_a_coarser_grid(model, directions, run, qtbot):
+    model.add_image(np.hstack([stripes(20), stripes(125)]))
+    labels = model.add_labels(np.zeros((24, 24), int), scale=(2, 2), translate=(0.5, 48.5))
+    directions.region.value = labels
+    run(directions)
+    run(directions, directions.table_button)
+    assert directions.table.rows == []
+    labels.data_setitem(tuple(np.mgrid[4:20, 8:20].reshape(2, -1)), 3)
+    qtbot.waitUntil(lambda: bool(directions.table.rows))
+    (row,) = directions.table.rows
+    assert (row["region"], row["size"]) == (3, 32 * 24)
+    assert apart(row["angle_deg"], 125) < 1
+
+
+def test_a_volume_gets_vectors_along_its_fibres(model, directions, run, settle):
+    axis = np.array([1, -1, 1]) / np.sqrt(3)
+    places = pixel_positions((16, 32, 32), (2, 1, 1))
+    volume = np.sin(places @ (0, 1, 1) / 4) + np.sin(places @ (2, 1, -1) / 7)
+    model.add_image(volume, name="rods", scale=(2, 1, 1))
+    model.dims.ndisplay = 3
+    directions.volume.value = directions.shown["angle"].value = True
+    run(directions)
+    assert np.median(model.layers["rods elevation"].data) == pytest.approx(35.3, abs=1)
+    glyphs = model.layers["rods directions"]
+    steps = glyphs.data[:, 1] * glyphs.scale
+    assert len(steps) == 4**3
+    assert np.median(np.abs(steps @ axis) / np.linalg.norm(steps, axis=1)) > 0.999
+    model.dims.ndisplay = 2
+    model.dims.set_point(0, 10)
+    settle(directions)
+    centres, angles = on_screen(glyphs)
+    assert (centres[:, 0] == 10).all()
+    assert np.median(apart(angles, 45)) < 1
+
+
+def test_stop_leaves_no_unfinished_numbers(model, directions, settle):
+    model.add_image(np.random.default_rng(0).normal(size=(50, 64, 64)))
+    for start in (directions.run_button, directions.all_button):
+        start.native.click()
+        directions.stop_button.native.click()
+        settle(directions)
+        assert (directions.inspector.tally, directions.table.rows) == (None, [])
+        assert directions.run_button.enabled
+
+
+@pytest.mark.parametrize("button", ["run_button", "all_button"])
+def test_it_obeys_the_device_setting(model, dock, directions, settle, button):
+    model.add_image(stripes(30))
+    dock.settings.set("device", "cuda:99")
+    getattr(directions, button).native.click()
+    settle(directions)
+    assert "'cuda:99' is not available" in directions.status.text
+    assert directions.run_button.enabled

@@ -6,7 +6,6 @@ where rows point down.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +20,7 @@ _BINS = 36
 class Rose:
     """A histogram of orientations, with their mean and circular standard deviation in degrees.
 
-    Bin k is centred on `centres[k]`. With nothing to count, mean and spread are NaN.
+    Bin k is centred on `centres[k]`. With no dominant direction, mean and spread are NaN.
     """
 
     centres: Array
@@ -32,26 +31,12 @@ class Rose:
 
     def to_csv(self) -> str:
         """One row for each bin; the summary is repeated so that the table stays rectangular."""
-        summary = f"{self.mean:.2f},{self.spread:.2f},{self.count}"
+        summary = f"{round(self.mean, 2) % 180:.2f},{self.spread:.2f},{self.count}".replace(
+            "nan", ""
+        )
         bins = zip(self.centres, self.shares, strict=True)
         rows = "".join(f"{centre:g},{share:.6f},{summary}\n" for centre, share in bins)
         return "angle_deg,share,mean_deg,spread_deg,count\n" + rows
-
-
-def rose(theta: Array, anisotropy: Array, *, threshold: float = 0, bins: int = 36) -> Rose:
-    """Count the places whose anisotropy reaches `threshold`, each weighted by its anisotropy."""
-    kept = (anisotropy >= threshold) & (anisotropy > 0)
-    angles, weights = theta[kept].astype(np.float64), anisotropy[kept].astype(np.float64)
-    centres = np.arange(bins) * 180 / bins
-    if not angles.size:
-        return Rose(centres, np.zeros(bins), math.nan, math.nan, 0)
-    weights /= weights.sum()
-    shares = np.bincount(np.rint(angles * bins / 180).astype(int) % bins, weights, bins)
-    # Orientations repeat every 180°: doubling the angles makes 1° and 179° neighbours.
-    resultant = (weights * np.exp(2j * np.radians(angles))).sum()
-    spread = math.sqrt(2 * abs(math.log(max(abs(resultant), 1e-12))))
-    mean = round(math.degrees(np.angle(resultant)) / 2, 9) % 180
-    return Rose(centres, shares, mean, math.degrees(spread) / 2, angles.size)
 
 
 def histogram(theta: Array, weights: Array) -> tuple[Array, Array]:
@@ -103,18 +88,6 @@ def lattice(shape: tuple[int, ...], pixel_size: Array, gap: float) -> tuple[Arra
         for size, stride in zip(shape, strides, strict=True)
     ]
     return tuple(index.ravel() for index in np.meshgrid(*ticks, indexing="ij"))
-
-
-def pooled(theta: Array, anisotropy: Array, window: ArrayLike) -> tuple[Array, Array]:
-    """θ and anisotropy averaged over about `window` pixels along each axis.
-
-    A glyph stands for its whole cell: one pixel might lie on a crest, where there is no slope.
-    """
-    from scipy import ndimage  # slow to import, so not with the dock
-
-    sizes = 2 * (np.asarray(window) / 2).astype(int) + 1
-    mean = ndimage.uniform_filter(anisotropy * np.exp(2j * np.radians(theta)), sizes)
-    return np.degrees(np.angle(mean)) / 2 % 180, np.abs(mean)
 
 
 def thinned(coordinates: Array, gap: float) -> Array:

@@ -50,20 +50,25 @@ class Criteria:
 
 @dataclass(frozen=True, eq=False)
 class DirectionField:
-    """Maps of one shape, NaN where the data is unknown. Only a volume has `elevation`."""
+    """Maps of one shape, NaN where the data is unknown. Only a volume has `elevation`.
+
+    Points have no `energy`, and all weigh the same.
+    """
 
     angle: Array
     coherency: Array
-    energy: Array
+    energy: Array | None
     elevation: Array | None = None
     noise_floor: float = 0.0  # the energy that noise can leave behind
     window_size: float = 1.0  # how many places share one independent estimate
 
     def counted(self, criteria: Criteria) -> Array:
         """Where there is a direction that meets the criteria."""
-        is_strong = self.energy >= criteria.min_energy * self._strong_energy
         is_clear = (self.coherency >= criteria.min_coherency) & (self.coherency > 0)
-        return np.asarray(is_strong & is_clear & (self.energy > self.noise_floor))
+        if self.energy is None:
+            return np.asarray(is_clear)
+        is_strong = self.energy >= criteria.min_energy * self._strong_energy
+        return np.asarray(is_clear & is_strong & (self.energy > self.noise_floor))
 
     def vectors(self, places: Array) -> Array:
         """Unit vectors along the structure at flat indices, as (y, x) or (z, y, x)."""
@@ -72,6 +77,7 @@ class DirectionField:
 
     @cached_property
     def _strong_energy(self) -> float:
+        assert self.energy is not None
         known = self.energy[np.isfinite(self.energy)]
         return float(np.percentile(known, _STRONG_PERCENTILE)) if known.size else 0.0
 

@@ -26,6 +26,15 @@ def _by_label(labels: Array) -> dict[int, Array]:
     return dict(zip(map(int, numbers), np.split(places, starts)[1:], strict=True))
 
 
+def labels_at(labels: Any, positions: Array) -> dict[int, Array]:
+    """Which of the points at (n, d) indices lie on each label."""
+    nearest = np.rint(positions).astype(int)
+    inside = ((nearest >= 0) & (nearest < labels.shape)).all(axis=1)
+    found = np.zeros(len(nearest), labels.dtype)
+    found[inside] = np.asarray(labels)[tuple(nearest[inside].T)]
+    return _by_label(found)
+
+
 def label_array(labels: Any, stack: Stack) -> Regions:
     """Labels in the shape of the data, of the data without its channels, or of one slice."""
     apart_from_channels = [axis for axis in stack.axes if stack.names.get(axis) != "channel"]

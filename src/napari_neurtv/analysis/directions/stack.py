@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_neurtv.arrays import Array, Region, result_dtype
-from napari_neurtv.problems.missing import holds
-from napari_neurtv.problems.problem import GridProblem
+from napari_neurtv.io.casting import holds
 from napari_neurtv.problems.rasters import RasterRequest
 
 Index = tuple[int, ...]
@@ -107,10 +106,6 @@ class Stack:
             values = colours[:3].mean(axis=0)
         values[marked] = np.nan
         return self.squeezed(values)
-
-    def problem(self, values: Array) -> GridProblem:
-        """The fit of one slice. Each has its own, so its numbers do not depend on the others."""
-        return GridProblem("denoise", values, spacing=self.spacing)
 
     def squeezed(self, values: Array) -> Array:
         """What fills a `box`, with the axes of a slice."""

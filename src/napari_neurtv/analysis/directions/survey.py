@@ -13,6 +13,7 @@ from napari_neurtv.analysis.directions.regions import Regions
 from napari_neurtv.analysis.directions.stack import Index, Stack
 from napari_neurtv.analysis.directions.summary import Summary, summarise
 from napari_neurtv.arrays import Array
+from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.settings import Settings
 
 Row = dict[str, Any]
@@ -39,9 +40,18 @@ def map_names(stack: Stack) -> list[str]:
     return ["angle", "coherency", "energy", *["elevation"] * stack.is_volume]
 
 
-def as_csv(table: Any) -> str:
+def as_csv(table: Any, separator: str = ",") -> str:
     """A DataFrame with six significant digits, and empty cells for NaN."""
-    return str(table.to_csv(index=False, float_format="%.6g", lineterminator="\n"))
+    return str(table.to_csv(sep=separator, index=False, float_format="%.6g", lineterminator="\n"))
+
+
+def start_fit(observed: Array, settings: Settings) -> jobs.Job:
+    """Each slice has its own fit, so that its numbers do not depend on the others.
+
+    The fit is not told the pixel size: it would smooth long pixels less, and the noise that it
+    left would have a direction.
+    """
+    return jobs.start(GridProblem("denoise", observed), settings)
 
 
 def without_gaps_filled(fitted: Array, observed: Array) -> Array:
@@ -50,7 +60,7 @@ def without_gaps_filled(fitted: Array, observed: Array) -> Array:
 
 
 class Survey:
-    """With no `settings` nothing is fitted. `fitted` is then the fit to `stack`, if one exists."""
+    """With no `settings` nothing is fitted. If `stack` is already a fit, `noisy` is its data."""
 
     def __init__(
         self,
@@ -59,11 +69,12 @@ class Survey:
         regions: Regions | None,
         settings: Settings | None,
         *,
-        fitted: Stack | None = None,
+        noisy: Stack | None = None,
         keeps_maps: bool = False,
     ) -> None:
         self._stack, self._criteria, self._regions = stack, criteria, regions
-        self._settings, self._fitted, self._keeps_maps = settings, fitted, keeps_maps
+        self._settings, self._noisy, self._keeps_maps = settings, noisy, keeps_maps
+        self.is_cropped = stack.window is not None
         self.rows: list[Row] = []
         self.maps: dict[str, Array] = {}
         self.warnings: list[str] = []
@@ -75,10 +86,10 @@ class Survey:
             regions = self._regions(stack, index) if self._regions else None
             if regions == {} and not self._keeps_maps:
                 continue
-            observed = stack.read(index)
-            fitted = self._fitted.read(index) if self._fitted else observed
+            fitted = stack.read(index)
+            observed = self._noisy.read(index) if self._noisy else fitted
             if self._settings is not None and not np.isnan(observed).all():
-                job = jobs.start(stack.problem(observed), self._settings)
+                job = start_fit(observed, self._settings)
                 yield from ((number + share) / stack.count for share in job.steps())
                 result = job.snapshot(maps=False)
                 self.warnings += [text for text in result.warnings if text not in self.warnings]

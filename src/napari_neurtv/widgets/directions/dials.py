@@ -68,7 +68,7 @@ class RoseDial(_Dial):
 
     def _paint_face(self, painter: QPainter, radius: float, ink: QColor) -> None:
         rose = self._rose
-        if rose is None or not rose.count:
+        if rose is None or not rose.shares.any():
             return
         span = 180 / len(rose.centres)
         painter.setPen(Qt.PenStyle.NoPen)
@@ -77,14 +77,15 @@ class RoseDial(_Dial):
             for start in (centre - span / 2, centre - span / 2 + 180):
                 arc = round(start * _SIXTEENTHS), round(span * _SIXTEENTHS)
                 painter.drawPie(_square(radius * math.sqrt(share)), *arc)
-        painter.setPen(QPen(ink, 1.5))
-        painter.drawLine(_at(rose.mean, -radius), _at(rose.mean, radius))
+        if not math.isnan(rose.mean):
+            painter.setPen(QPen(ink, 1.5))
+            painter.drawLine(_at(rose.mean, -radius), _at(rose.mean, radius))
 
 
 class ColourKey(_Dial):
     def __init__(self) -> None:
         super().__init__(
-            "Hue is orientation. Saturation is anisotropy: 0 at the centre, 1 at the rim."
+            "Hue is orientation. Saturation is coherency: 0 at the centre, 1 at the rim."
         )
         pixels = colour_key(_KEY_SIDE).tobytes()
         self._disc = QImage(pixels, _KEY_SIDE, _KEY_SIDE, QImage.Format.Format_RGBA8888).copy()

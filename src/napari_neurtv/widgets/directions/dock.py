@@ -4,165 +4,286 @@ from __future__ import annotations
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, FloatSlider, Slider
+from magicgui.widgets import CheckBox, FloatSlider, FloatSpinBox, Slider
 from napari.components import ViewerModel
-from napari.layers import Points, Shapes
+from napari.layers import Image, Labels, Layer, Points, Shapes
+from qtpy.QtCore import QTimer
 
+from napari_neurtv.analysis.directions.field import LARGEST_SCALE, SMALLEST_SCALE, Criteria
+from napari_neurtv.analysis.directions.survey import Survey
 from napari_neurtv.widgets.controls import Form, LayerChoice, ask_for_file, button, note
+from napari_neurtv.widgets.directions import drawing
 from napari_neurtv.widgets.directions.dials import ColourKey, RoseDial
-from napari_neurtv.widgets.directions.inspector import ALPHA, GLYPHS, HUES, A, Display, Inspector
+from napari_neurtv.widgets.directions.drawing import Display
+from napari_neurtv.widgets.directions.inspector import CROPPED, Inspector
+from napari_neurtv.widgets.directions.subjects import letters_of
+from napari_neurtv.widgets.directions.table import SurveyRun, TableWindow
+from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.regions import Sketch
-from napari_neurtv.widgets.results import is_offered
+from napari_neurtv.widgets.results import RESULTS, is_offered
 from napari_neurtv.widgets.solving import State
 
-_CONVENTION = (
-    "Angles run anticlockwise from horizontal: 0° is ―, 45° is /, 90° is |. They are true "
-    "angles, even where pixels are not square."
-)
-_CONVENTION_3D = " In 3-D, glyphs point across the structure and angles are seen from above."
-_LAYERS = {
-    GLYPHS: ("Glyphs", "Short lines that follow the structure."),
-    HUES: ("Colour", "A picture with orientation as hue and anisotropy as saturation."),
-    ALPHA: ("α", "The local strength of smoothing: high where flat, low on edges."),
-    A: ("a", "Smoothing across the structure: 1 is the same in all directions, less is along it."),
+_CONVENTION = "Angles run anticlockwise: 0° is ―, 45° is /, 90° is |."
+_CONVENTION_CLOUD = " Glyphs point across the structure, and angles are seen from above."
+_PICTURES = {
+    drawing.GLYPHS: ("Glyphs", "Short lines that follow the structure."),
+    drawing.HUES: ("Colour", "A picture with angle as hue and coherency as saturation."),
+    drawing.ALPHA: ("α", "The fit's strength of smoothing: high where flat, low on edges."),
+    drawing.A: ("a", "The fit's smoothing across the structure: 1 is the same in all directions."),
+}
+_NUMBERS = {
+    drawing.ANGLE: ("Angle", "A layer of degrees from 0 to 180. A volume also gets its elevation."),
+    drawing.COHERENCY: ("Coherency", "A layer from 0, no preferred direction, to 1, a single one."),
+    drawing.ENERGY: ("Energy", "A layer of the mean squared gradient."),
+}
+_TIPS = {
+    "Layer": "A result to follow, or any image or points.",
+    "Scale σ": "The Gaussian window's standard deviation. About the width of a fibre is best.",
+    "Energy ≥": "Leave out weaker places: a share of the 99th percentile of the slice's energy.",
+    "Coherency ≥": "Leave out places with a less clear direction.",
+    "Spacing": "Between glyphs: in pixels, or for points in distances between neighbours.",
+    "Length": "Of a glyph, as a share of the spacing.",
+    "Regions": "Shapes or Labels. The table has a row for each; the rose counts them together.",
 }
 _POINT_SPACING = 2
 
 
 class DirectionDock(Dock):
-    """Shows which way the structure of an image or a Points layer runs."""
+    """Measures which way the structure of an image or a Points layer runs."""
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self.inspector = Inspector(self.viewer, self.status, self.runner, self.chore())
+        self.survey = SurveyRun(self.chore(), self.status)
         start = Display()
         self.layer = LayerChoice(self.viewer, is_offered)
-        self.run_button = button("Run", "Fit the layer quickly to find its directions.", self.run)
-        self.stop_button = button("Stop", "End the fit and keep its directions.", self.stop)
+        self.volume = CheckBox(text="3-D", tooltip="Measure Z together with Y and X.")
+        self.run_button = button("Run", "Measure the slice and channel on screen.", self.run)
+        self.all_button = button("All slices", "Tabulate every slice and channel.", self.run_all)
+        self.stop_button = button("Stop", "End the measurement.", self.stop)
+        self.scale = FloatSpinBox(
+            value=start.criteria.scale, min=SMALLEST_SCALE, max=LARGEST_SCALE, step=0.5
+        )
+        self.scale.native.setSuffix(" px")
+        self.min_energy = FloatSlider(value=start.criteria.min_energy, min=0, max=1, step=0.01)
+        self.threshold = FloatSlider(value=start.criteria.min_coherency, min=0, max=1, step=0.05)
         self.shown = {
             key: CheckBox(value=key in start.layers, text=text, tooltip=tooltip)
-            for key, (text, tooltip) in _LAYERS.items()
+            for key, (text, tooltip) in (_PICTURES | _NUMBERS).items()
         }
         self.spacing = Slider(value=int(start.spacing), min=1, max=64)
         self.length = FloatSlider(value=start.length, min=0.2, max=3, step=0.1)
-        self.threshold = FloatSlider(value=start.threshold, min=0, max=1, step=0.05)
         self.region = LayerChoice(
-            self.viewer, lambda each: isinstance(each, Shapes), ("Everywhere",)
+            self.viewer, lambda each: isinstance(each, Shapes | Labels), ("Everywhere",)
         )
-        self.sketch = Sketch(self.viewer, "rose region", "add_rectangle")
-        self.draw = button("Draw", "Draw the region that the rose counts.", self._begin_region)
+        self.sketch = Sketch(self.viewer, "direction regions", "add_rectangle")
+        self.draw = button("Draw", "Draw regions to measure.", self._begin_region)
         self.rose, self.summary, self.convention = RoseDial(), note(), note()
-        self.export = button("Export CSV…", "Save the histogram as a table.", self._export)
-        self._region: Shapes | None = None
+        self.table = TableWindow(self, self.status)
+        self.table_button = button("Table…", "Show this slice's numbers.", self._show_table)
+        self.export = button("Export rose…", "Save the histogram as CSV.", self._export)
+        self._region_events: list[Any] = []
+        # napari announces a stroke before it writes it.
+        self._recount = QTimer(self)
+        self._recount.setSingleShot(True)
+        self._unticked: set[str] = set()
+        self._survey_caption: str | None = None  # None while the table follows the screen
         self._lay_out()
         self._connect()
         with self.layer.changed.blocked():
             self.layer.value = self.viewer.layers.selection.active
         self._on_layer()
-        self._on_state()
 
     def run(self) -> None:
-        """Fit the chosen layer."""
+        """Measure the chosen layer."""
         with self.status.catching():
-            self.inspector.fit()
+            self.inspector.run()
 
-    def _lay_out(self) -> None:
-        form = Form()
-        form.add("Layer", self.layer, tooltip="A result to follow, or any image or points to fit.")
-        form.add("", self.run_button, self.stop_button)
-        form.add("", self.progress)
-        form.add("Show", *self.shown.values())
-        form.add(
-            "Spacing",
-            self.spacing,
-            tooltip="Between glyphs: in pixels, or for points in distances between neighbours.",
-        )
-        form.add("Length", self.length, tooltip="Of a glyph, as a share of the spacing.")
-        form.add(
-            "Anisotropy ≥",
-            self.threshold,
-            tooltip="Glyphs and the rose leave out places with a less clear direction than this.",
-        )
-        form.add("Rose of", self.region, self.draw, tooltip="The area that the histogram counts.")
-        form.add("", self.rose, ColourKey())
-        form.add("", self.summary)
-        form.add("", self.export)
-        form.add("", self.convention)
-        form.stretch()
-        self.column.addWidget(form)
+    def run_all(self) -> None:
+        """Fill the table with every slice of the chosen image."""
+        with self.status.catching():
+            make, caption = self.inspector.survey(), self._caption("every slice")
+            self.status.say("Measuring every slice…")
+            self.survey.start(make)
+            self._survey_caption = caption
+            self.table.fill([], "Measuring…")
 
-    def _connect(self) -> None:
-        sliders: list[Any] = [self.spacing, self.length, self.threshold]
-        for control in (*self.shown.values(), *sliders):
-            control.changed.connect(self._on_display)
-        self.region.changed.connect(self._on_region)
-        self.layer.changed.connect(self._on_layer)
-        self.viewer.layers.events.inserted.connect(self._on_inserted)
-        self.viewer.layers.events.removed.connect(self._on_removed)
-        self.inspector.changed.connect(self._on_rose)
-        self.runner.state_changed.connect(self._on_state)
+    def stop(self) -> None:
+        self.survey.stop()
+        self.inspector.stop()
+        self.status.say("Stopped.")
 
     def end_work(self) -> None:
         super().end_work()
+        self.survey.stop()
+        self.table.hide()
         self.viewer.layers.events.inserted.disconnect(self._on_inserted)
         self.layer.changed.disconnect(self._on_layer, missing_ok=True)
         self.inspector.choose(None)
 
+    def _lay_out(self) -> None:
+        self._form = Form()
+        rows: list[tuple[str, list[Any]]] = [
+            ("Layer", [self.layer, self.volume]),
+            ("", [self.run_button, self.all_button, self.stop_button]),
+            ("", [self.progress]),
+            ("Scale σ", [self.scale]),
+            ("Energy ≥", [self.min_energy]),
+            ("Coherency ≥", [self.threshold]),
+            ("Regions", [self.region, self.draw]),
+            ("", [self.rose, ColourKey()]),
+            ("", [self.summary]),
+            ("", [self.table_button, self.export]),
+            ("", [self.shown[key] for key in _PICTURES]),
+            ("", [self.shown[key] for key in _NUMBERS]),
+            ("Spacing", [self.spacing]),
+            ("Length", [self.length]),
+            ("", [self.convention]),
+        ]
+        for label, controls in rows:
+            self._form.add(label, *controls, tooltip=_TIPS.get(label, ""))
+        self._form.stretch()
+        self.column.addWidget(self._form)
+
+    def _connect(self) -> None:
+        numbers: list[Any] = [
+            self.scale,
+            self.min_energy,
+            self.threshold,
+            self.spacing,
+            self.length,
+        ]
+        for control in (*self.shown.values(), *numbers):
+            control.changed.connect(self._on_display)
+        self.region.changed.connect(self._on_region)
+        self._recount.timeout.connect(self._on_region)
+        self.layer.changed.connect(self._on_layer)
+        self.volume.changed.connect(self._on_volume)
+        self.viewer.layers.events.inserted.connect(self._on_inserted)
+        self.viewer.layers.events.removed.connect(self._on_removed)
+        self.inspector.changed.connect(self._on_tally)
+        self.runner.state_changed.connect(self._on_state)
+        self.survey.state_changed.connect(self._on_state)
+        self.survey.progressed.connect(self._on_survey_progress)
+        self.survey.finished.connect(self._on_surveyed)
+
+    @property
+    def _is_idle(self) -> bool:
+        return self.runner.state is State.IDLE and not self.survey.is_running
+
     def _on_inserted(self, event: Any) -> None:
         is_blank = isinstance(event.value, Points) and not len(event.value.data)
-        if self.runner.state is State.IDLE and not is_blank:
+        if self._is_idle and not is_blank:
             self.layer.value = event.value
 
     def _on_removed(self) -> None:
         for key, box in self.shown.items():
-            if not self.inspector.layers.wants(key):
+            if box.value and not self.inspector.layers.wants(key):
                 box.value = False
+                self._unticked.add(key)
 
     def _on_layer(self) -> None:
         layer, was_points = self.layer.layer, isinstance(self.inspector.layer, Points)
         is_points = isinstance(layer, Points)
-        self.inspector.choose(layer)
+        has_depth, is_volume = self._depth_of(layer)
+        with self.volume.changed.blocked():
+            self.volume.visible, self.volume.value = has_depth, is_volume
+        self.survey.stop()
+        self.inspector.choose(layer, volume=is_volume)
+        # Deleting a picture of one layer says nothing about the next.
+        while self._unticked:
+            self.shown[self._unticked.pop()].value = True
         if is_points != was_points:
             self.spacing.value = _POINT_SPACING if is_points else int(Display().spacing)
+        for control in (self.scale, self.min_energy):
+            self._form.reveal(control, not is_points)
+        self.shown[drawing.ENERGY].enabled = not is_points
         is_cloud = layer is not None and is_points and layer.ndim == 3
-        self.convention.setText(_CONVENTION + _CONVENTION_3D * is_cloud)
+        self.convention.setText(_CONVENTION + _CONVENTION_CLOUD * is_cloud)
+        self._on_state()
+
+    def _depth_of(self, layer: Layer | None) -> tuple[bool, bool]:
+        """Whether the layer has a Z axis, and whether to measure in 3-D at first."""
+        if not isinstance(layer, Image):
+            return False, False
+        result, is_shown_in_3d = RESULTS.get(layer), self.viewer.dims.ndisplay == 3
+        if result is not None and isinstance(result.source, GridInput):
+            return "Z" in result.source.roles.letters, result.source.roles.volume
+        has_depth = layer.ndim > 2 and "Z" in letters_of(self.viewer, layer)
+        return has_depth, has_depth and is_shown_in_3d
+
+    def _on_volume(self) -> None:
+        was_measured = self.inspector.tally is not None or self.runner.state is not State.IDLE
+        self.survey.stop()
+        self.inspector.choose(self.layer.layer, volume=self.volume.value)
+        if was_measured and self.inspector.result is None:
+            self.run()
 
     def _on_state(self) -> None:
-        self.run_button.enabled = self.runner.state is State.IDLE
-        self.stop_button.enabled = not self.run_button.enabled
+        self.run_button.enabled, self.stop_button.enabled = self._is_idle, not self._is_idle
+        self.all_button.enabled = self._is_idle and isinstance(self.layer.layer, Image)
 
     def _begin_region(self) -> None:
         if self.layer.layer is not None:
             self.region.value = self.sketch.begin(self.layer.layer)
-            self.status.say("Drag a rectangle, or pick another tool for another shape.")
+            self.status.say("Drag rectangles, or pick another tool for another shape.")
 
     def _on_region(self) -> None:
-        if self._region is not None:
-            self._region.events.data.disconnect(self._on_shapes)
-        self._region = self.region.layer
-        if self._region is not None:
-            self._region.events.data.connect(self._on_shapes)
-        self._on_display()
+        for event in self._region_events:
+            event.disconnect(self._on_region_edited)
+        layer = self.region.layer
+        self._region_events = [] if layer is None else [layer.events.data]
+        if layer is not None and isinstance(layer, Labels):
+            self._region_events.append(layer.events.paint)
+        for event in self._region_events:
+            event.connect(self._on_region_edited)
+        self.inspector.select(layer)
 
-    def _on_shapes(self, event: Any) -> None:
-        if event.action in ("added", "changed", "removed"):
-            self.inspector.redraw()
+    def _on_region_edited(self, event: Any) -> None:
+        if getattr(event, "action", "changed") in ("added", "changed", "removed"):
+            self._recount.start(0)
+
+    def _criteria(self) -> Criteria:
+        return Criteria(self.scale.value, self.min_energy.value, self.threshold.value)
 
     def _on_display(self) -> None:
         layers = frozenset(key for key, box in self.shown.items() if box.value)
-        sliders = self.spacing.value, self.length.value, self.threshold.value
-        self.inspector.show(Display(layers, *sliders, self._region))
+        display = Display(layers, self.spacing.value, self.length.value, self._criteria())
+        self.inspector.show(display)
 
-    def _on_rose(self) -> None:
-        rose = self.inspector.rose
-        self.rose.set_rose(rose)
-        self.export.enabled = rose is not None and rose.count > 0
-        if rose is not None and rose.count:
-            mean = round(rose.mean, 1) % 180
-            self.summary.setText(f"Mean {mean:.1f}°, spread {rose.spread:.1f}°, n = {rose.count:,}")
-        else:
-            self.summary.setText("" if rose is None else "Nothing here has a clear direction.")
+    def _on_tally(self) -> None:
+        tally = self.inspector.tally
+        self.rose.set_rose(self.inspector.rose)
+        self.summary.setText(tally.summary.sentence() if tally else "")
+        self.export.enabled = tally is not None and tally.summary.counted > 0
+        self.table_button.enabled = tally is not None
+        if self._survey_caption is None and self.table.isVisible():
+            self._show_table()
+
+    def _caption(self, part: str) -> str:
+        layer, asked = self.layer.layer, self._criteria()
+        grid = f"scale {asked.scale:g} px, energy ≥ {asked.min_energy:g}, " * isinstance(
+            layer, Image
+        )
+        return f"{getattr(layer, 'name', '')}, {part}: {grid}coherency ≥ {asked.min_coherency:g}"
+
+    def _show_table(self) -> None:
+        tally = self.inspector.tally
+        if not self.survey.is_running:
+            self._survey_caption = None
+        self.table.fill(tally.rows if tally else [], self._caption("as on screen"))
+        self.table.show()
+
+    def _on_survey_progress(self, share: float) -> None:
+        self.progress.bar.setValue(int(100 * share))
+
+    def _on_surveyed(self, survey: Survey) -> None:
+        self._on_survey_progress(1)
+        count = f"The table has {len(survey.rows)} rows."
+        self.status.say(" ".join([count, *[CROPPED] * survey.is_cropped, *survey.warnings]))
+        self.table.fill(survey.rows, self._survey_caption or "")
+        self.table.show()
 
     def _export(self) -> None:
         rose = self.inspector.rose

@@ -1,4 +1,4 @@
-"""One slice of a result's direction field, and the pictures of it. Use these on a worker."""
+"""The directions of one slice or of some points, and their pictures. Use these on a worker."""
 
 from __future__ import annotations
 
@@ -8,121 +8,148 @@ from functools import cached_property
 import numpy as np
 
 from napari_neurtv.analysis import orientation, pictures
-from napari_neurtv.analysis.outlines import Outline, rasterize
+from napari_neurtv.analysis.directions.field import DirectionField, direction_field
+from napari_neurtv.analysis.directions.stack import Index, Stack
+from napari_neurtv.analysis.directions.survey import Row, position
 from napari_neurtv.arrays import Array
+from napari_neurtv.result import Restoration
 from napari_neurtv.widgets import maps
-from napari_neurtv.widgets.inputs import GridInput, PointInput
+from napari_neurtv.widgets.directions.selection import Selection
+from napari_neurtv.widgets.inputs import PointInput
 from napari_neurtv.widgets.placement import Placement
-from napari_neurtv.widgets.results import Result
 
 _MOST_GLYPHS = 20_000
+_POINTS_PER_ESTIMATE = 8.0  # about how many neighbours share one direction
+_DARKEST_SHADE = 0.15
 
 
 @dataclass(frozen=True)
 class Glyphs:
-    """Segments with equal units on every axis, which keeps their width even."""
+    """Segments with equal units on every spatial axis, which keeps their width even."""
 
     segments: Array
     placement: Placement
     width: float
 
 
-def has_directions(result: Result) -> bool:
-    restoration = result.restoration
-    has_angles = restoration.theta is not None or restoration.normals is not None
-    return has_angles and restoration.anisotropy is not None
-
-
 class GridView:
-    """The plane of θ through `index`, a position in the result's array.
+    """One slice and its fit. Its pictures keep the layer's axes, so they show on that slice only.
 
-    Its arrays leave out the axes before that plane, so napari shows them on every slice.
+    `placement` is that of `stack`, and `weights` has the fit's own maps for the slice.
     """
 
-    def __init__(self, source: GridInput, result: Result, index: Array) -> None:
-        self._source, self._restoration = source, result.restoration
-        self._plane, ndim = source.roles.plane, source.placement.ndim
-        first = self._plane[0]
-        sizes = source.shape[:ndim]
-        self._at = [
-            slice(None) if axis in self._plane else int(np.clip(index[axis], 0, sizes[axis] - 1))
-            for axis in range(ndim)
-        ]
-        self._origin = np.array([0 if isinstance(i, slice) else i for i in self._at])
-        self._shape = tuple(sizes[a] if a in self._plane else 1 for a in range(first, ndim))
-        self._axes = [axis - first for axis in self._plane]
-        self.placement = source.placement.subgrid(self._origin).trailing(ndim - first)
-        self.theta, self.anisotropy = self.map("theta"), self.map("anisotropy")
+    def __init__(
+        self,
+        stack: Stack,
+        index: Index,
+        placement: Placement,
+        observed: Array,
+        fitted: Array,
+        weights: dict[str, Array],
+    ) -> None:
+        self._stack, self._index, self._whole_placement = stack, index, placement
+        self._observed, self._fitted = observed, fitted
+        self._weights, self._fields = weights, dict[float, DirectionField]()
+        self.placement = placement.subgrid([part.start for part in stack.box(index)])
+        self.position = position(stack, index)
 
-    def map(self, name: str) -> Array:
-        at = tuple(i for axis, i in enumerate(self._at) if axis != self._source.roles.channel)
-        values: Array = getattr(self._restoration, name)[at]
-        return values.reshape(self._shape)
+    def field(self, scale: float) -> DirectionField:
+        if scale not in self._fields:
+            made = direction_field(self._fitted, self._observed, self._stack.spacing, scale)
+            self._fields = {scale: made}
+        return self._fields[scale]
 
-    def hues(self) -> Array:
-        """Orientation as hue and anisotropy as saturation, shaded by the restored slice."""
-        shade = self._restoration.restored[tuple(self._at)]
-        shade = shade[..., :3].mean(axis=-1) if self._source.is_rgb else shade
-        shade = pictures.stretched(shade, self._source.missing_value).reshape(self._shape)
-        return orientation.hue_picture(self.theta, self.anisotropy, 0.35 + 0.65 * shade)
+    def regions(self, selection: Selection) -> dict[int, Array]:
+        return selection.on_grid(self._whole_placement)(self._stack, self._index)
 
-    def glyphs(self, spacing: float, length: float, threshold: float) -> Glyphs:
-        pixel = np.ones(len(self._shape))
-        pixel[self._axes] = np.divide(self._source.spacing[-2:], min(self._source.spacing[-2:]))
-        spacing = max(spacing, (self.theta.size * pixel.prod() / _MOST_GLYPHS) ** 0.5)
-        sites = orientation.lattice(self._shape, pixel, spacing)
-        theta, anisotropy = orientation.pooled(self.theta, self.anisotropy, spacing / pixel)
-        kept = anisotropy[sites] >= threshold
-        directions = np.zeros((kept.sum(), len(pixel)))
-        directions[:, self._axes] = orientation.along(theta[sites][kept])
-        centres = np.column_stack(sites)[kept] * pixel
-        segments = orientation.glyphs(centres, directions, length * spacing)
-        return Glyphs(segments, self.placement.subgrid(0, 1 / pixel), spacing / 10)
+    def weight(self, name: str) -> Array | None:
+        return self._weights.get(name)
 
-    def inside(self, outlines: list[Outline]) -> Array:
-        """Which places the shapes cover, on whatever slice they were drawn."""
-        ndim = self._source.placement.ndim
-        plane = [axis - ndim for axis in self._plane]
-        flat = [
-            Outline(each.kind, each.vertices[:, plane], each.width)
-            for each in outlines
-            if each.vertices.shape[1] >= -plane[0]
-        ]
-        sizes = tuple(self._shape[axis] for axis in self._axes)
-        return rasterize(flat, sizes).reshape(self._shape)
+    def arranged(self, values: Array) -> Array:
+        return self._stack.expanded(values)
+
+    def hues(self, field: DirectionField, counted: Array) -> Array:
+        """Angle as hue and coherency as saturation, shaded by the fit. What is left out is grey."""
+        shade = _DARKEST_SHADE + (1 - _DARKEST_SHADE) * pictures.stretched(self._fitted)
+        saturation = np.where(counted, field.coherency, 0)
+        return orientation.hue_picture(np.nan_to_num(field.angle), saturation, shade)
+
+    def glyphs(
+        self,
+        field: DirectionField,
+        counted: Array,
+        spacing: float,
+        length: float,
+        depth: int | None,
+    ) -> Glyphs:
+        """With a `depth`, only that plane of a volume, and the directions as seen along Z."""
+        stack = self._stack
+        pixel = np.divide(stack.spacing, min(stack.spacing[-2:]))
+        shown = slice(0 if depth is None else 1, None)
+        shape, sides = counted.shape[shown], pixel[shown]
+        spacing = max(spacing, (float(np.prod(sides * shape)) / _MOST_GLYPHS) ** (1 / len(shape)))
+        sites = np.column_stack(orientation.lattice(shape, sides, spacing))
+        if depth is not None:
+            sites = np.insert(sites, 0, depth, axis=1)[: len(sites) * (0 <= depth < len(counted))]
+        sites = sites[counted[tuple(sites.T)]]
+        directions = field.vectors(np.ravel_multi_index(tuple(sites.T), counted.shape))
+        directions[:, : shown.start] = 0
+        columns = [stack.axes.index(axis) for axis in stack.spatial]
+        segments, step = np.zeros((len(sites), 2, len(stack.axes))), np.ones(len(stack.axes))
+        segments[..., columns] = orientation.glyphs(sites * pixel, directions, length * spacing)
+        step[columns] = 1 / pixel
+        if depth is not None:  # napari picks a plane's vectors by their index
+            segments[:, 0, columns[0]], step[columns[0]] = depth, 1
+        return Glyphs(segments, self.placement.subgrid(0, step), spacing / 10)
 
 
 class PointView:
-    """All the points of a result."""
+    """All the points of a result, with the directions that their fit found."""
 
-    def __init__(self, source: PointInput, result: Result) -> None:
-        self.source, self._restoration = source, result.restoration
+    def __init__(self, source: PointInput, restoration: Restoration) -> None:
+        self.source, self._restoration = source, restoration
         self.placement = source.placement
-        self.anisotropy = self.map("anisotropy")
+        self.position: Row = {}
 
     @cached_property
-    def theta(self) -> Array:
-        if self._restoration.theta is not None:
-            return self._restoration.theta
-        return np.asarray((orientation.angle_of(self.map("normals")[:, -2:]) + 90) % 180)
+    def _field(self) -> DirectionField:
+        angle, anisotropy = self._restoration.theta, self._restoration.anisotropy
+        if angle is None:
+            normals = np.asarray(self._restoration.normals)
+            angle = orientation.wrapped(orientation.angle_of(normals[:, -2:]) + 90)
+        return DirectionField(angle, np.asarray(anisotropy), None, window_size=_POINTS_PER_ESTIMATE)
 
-    def map(self, name: str) -> Array:
-        return np.asarray(getattr(self._restoration, name))
+    def field(self, scale: float) -> DirectionField:
+        return self._field
 
-    def hues(self) -> Array:
-        return orientation.hue_picture(self.theta, self.anisotropy)
+    def regions(self, selection: Selection) -> dict[int, Array]:
+        return selection.at_points(self.source.positions, self.placement)
 
-    def glyphs(self, spacing: float, length: float, threshold: float) -> Glyphs:
+    def weight(self, name: str) -> Array | None:
+        values: Array | None = getattr(self._restoration, name)
+        return values
+
+    def arranged(self, values: Array) -> Array:
+        return values
+
+    def hues(self, field: DirectionField, counted: Array) -> Array:
+        return orientation.hue_picture(field.angle, np.where(counted, field.coherency, 0))
+
+    def glyphs(
+        self,
+        field: DirectionField,
+        counted: Array,
+        spacing: float,
+        length: float,
+        depth: int | None,
+    ) -> Glyphs:
         coordinates, directions = self.source.coordinates, maps.point_directions(self._restoration)
         assert directions is not None
         gap = self.source.gap * max(spacing, (len(coordinates) / _MOST_GLYPHS) ** 0.5)
         sites = orientation.thinned(coordinates, gap)
-        sites = sites[self.anisotropy[sites] >= threshold]
+        sites = sites[counted[sites]]
         segments = orientation.glyphs(coordinates[sites], directions[sites], length * gap)
         return Glyphs(segments, self.source.unscaled, gap / 10)
 
-    def inside(self, outlines: list[Outline]) -> Array:
-        covered = np.zeros(len(self.theta), bool)
-        for outline in outlines:
-            covered |= outline.covers(self.source.positions[:, -2:])
-        return covered
+
+View = GridView | PointView
