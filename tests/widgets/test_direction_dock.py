@@ -62,6 +62,7 @@ def test_the_rose_of_a_drawn_region_is_exported(model, directions, run, choose_f
     choose_file(tmp_path / "rose.csv")
     run(directions, directions.run_button)
     run(directions, directions.export)
+    assert directions.sketch.layer.text.values.tolist() == ["1"]
     table = pd.read_csv(tmp_path / "rose.csv")
     assert table.angle_deg[table.share.idxmax()] == 125
     assert table["count"][0] == 32 * 32

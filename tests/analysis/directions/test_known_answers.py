@@ -120,6 +120,13 @@ def test_faint_fibres_keep_their_angle_under_strong_uneven_light():
     assert apart(measure_directions(image).table.angle_deg[0], 30) < 1
 
 
+def test_flat_ground_beside_bright_structure_stays_flat():
+    image = np.hstack([100 + 10 * stripes(30), np.zeros((64, 40))])
+    found = as_it_is(image)
+    assert not found.energy[:, 80:].any()
+    assert not found.coherency[:, 80:].any()
+
+
 def test_a_small_region_of_plain_stripes_has_a_direction():
     regions = np.zeros((64, 64), int)
     regions[20:26, 20:26] = 1

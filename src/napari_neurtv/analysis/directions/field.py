@@ -6,9 +6,9 @@ Lengths are in pixels; where pixels are not square, in their longest side.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -16,10 +16,10 @@ import numpy as np
 from napari_neurtv.analysis import orientation
 from napari_neurtv.arrays import Array
 
-# The narrowest Gaussian whose sampled derivative favours no direction.
+# The sampled derivative of a narrower Gaussian turns fine structure towards the axes.
 GRADIENT_SIGMA = 0.8
 SMALLEST_SCALE, LARGEST_SCALE = 0.5, 64.0
-_GRADIENT_RADIUS = 4.0  # in sigmas
+_RADIUS = 4.0  # of a Gaussian, in sigmas
 _BORDER = 2  # gradients this near to an edge or a gap depend on values that were made up
 _LIGHT_REACH = 32  # in scales; the mean slope within this distance is taken for uneven light
 _FAINTEST_CHANGE = 0.2  # in noise levels over one `scale`; few fits to pure noise reach it
@@ -119,9 +119,31 @@ def _structure_tensor(
 ) -> dict[tuple[int, int], Array]:
     """The upper triangle of the windowed mean of ∇f ∇fᵀ.
 
-    Both Gaussians are round in physical space, or white noise would seem to have a direction.
+    The filters are round in physical space, or white noise would seem to have a direction.
     """
     from scipy import ndimage  # slow to import, so not with the dock
+
+    margins = np.minimum(np.rint(_BORDER / pixel).astype(int), (np.array(image.shape) - 1) // 2)
+    trusted = ndimage.minimum_filter(known, 2 * margins + 1, mode="constant").astype(np.float32)
+    # Wide enough to reach across the border at the smallest scale.
+    radius = np.ceil(max(_RADIUS * scale, 2 * _BORDER) / pixel).astype(int).tolist()
+    window = partial(ndimage.gaussian_filter, sigma=scale / pixel, mode="constant", radius=radius)
+    # Two boxes make a tent, at a cost that does not grow with its width.
+    size = 2 * np.rint(_LIGHT_REACH * scale / pixel / 2).astype(int) + 1
+    box = partial(ndimage.uniform_filter, size=size)
+    nearby, far_around = _mean(window, trusted), _mean(lambda part: box(box(part)), trusted)
+    gradient = _gradient(image, known, pixel)
+    # Uneven light adds a slope that is the same far around, while that of fibres averages out.
+    # Ground that is much flatter than this slope does not have it, and must not be given one.
+    light = [far_around(part) for part in gradient]
+    has_slope = nearby(_squared(gradient)) >= _squared(light) / 2
+    gradient = [part - has_slope * slope for part, slope in zip(gradient, light, strict=True)]
+    pairs = combinations_with_replacement(range(image.ndim), 2)
+    return {(i, j): nearby(gradient[i] * gradient[j]) for i, j in pairs}
+
+
+def _gradient(image: Array, known: Array, pixel: Array) -> list[Array]:
+    from scipy import ndimage
 
     if not known.any():
         image = np.zeros_like(image)
@@ -130,36 +152,21 @@ def _structure_tensor(
             ~known, pixel, return_distances=False, return_indices=True
         )
         image = image[tuple(nearest)]
-    gradient = [
-        ndimage.gaussian_filter(
-            image, GRADIENT_SIGMA / pixel, order, mode="nearest", truncate=_GRADIENT_RADIUS
-        )
+    return [
+        ndimage.gaussian_filter(image, GRADIENT_SIGMA / pixel, order, mode="nearest", truncate=_RADIUS)
         / np.float32(step)
         for order, step in zip(np.eye(image.ndim, dtype=int), pixel, strict=True)
     ]
-    margins = np.minimum(np.rint(_BORDER / pixel).astype(int), (np.array(image.shape) - 1) // 2)
-    trusted = ndimage.minimum_filter(known, 2 * margins + 1, mode="constant").astype(np.float32)
 
-    def windowed(values: Array) -> Array:
-        # Wide enough to reach across the border at the smallest scale.
-        radius = np.ceil(max(4 * scale, 2 * _BORDER) / pixel).astype(int).tolist()
-        blurred = ndimage.gaussian_filter(values, scale / pixel, mode="constant", radius=radius)
-        return np.asarray(blurred)
 
-    def widely(values: Array) -> Array:
-        # Two boxes make a tent, at a cost that does not grow with its width.
-        size = 2 * np.rint(_LIGHT_REACH * scale / pixel / 2).astype(int) + 1
-        once = ndimage.uniform_filter(values, size, mode="reflect")
-        return np.asarray(ndimage.uniform_filter(once, size, mode="reflect"))
+def _mean(blur: Callable[[Array], Array], trusted: Array) -> Callable[[Array], Array]:
+    """`blur` as a weighted mean over the trusted places alone."""
+    total = np.maximum(blur(trusted), np.finfo(np.float32).eps)
+    return lambda values: blur(trusted * values) / total
 
-    # Uneven light adds a slope that is the same far around. That of fibres averages out.
-    coverage = np.maximum(widely(trusted), np.finfo(np.float32).eps)
-    gradient = [trusted * (part - widely(trusted * part) / coverage) for part in gradient]
-    total = np.maximum(windowed(trusted), np.finfo(np.float32).tiny)
-    return {
-        (i, j): windowed(gradient[i] * gradient[j]) / total
-        for i, j in combinations_with_replacement(range(image.ndim), 2)
-    }
+
+def _squared(vector: list[Array]) -> Array:
+    return np.asarray(sum(part**2 for part in vector))
 
 
 def _ratio(part: Array, whole: Array) -> Array:

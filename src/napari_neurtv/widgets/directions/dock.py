@@ -24,7 +24,7 @@ from napari_neurtv.widgets.regions import Sketch
 from napari_neurtv.widgets.results import RESULTS, is_offered
 from napari_neurtv.widgets.solving import State
 
-_CONVENTION = "Angles run anticlockwise: 0° is ―, 45° is /, 90° is |."
+_CONVENTION = "Anticlockwise: 0° is ―, 45° is /, 90° is |."
 _CONVENTION_CLOUD = " Glyphs point across the structure, and angles are seen from above."
 _PICTURES = {
     drawing.GLYPHS: ("Glyphs", "Short lines that follow the structure."),
@@ -238,6 +238,9 @@ class DirectionDock(Dock):
             self._region_events.append(layer.events.paint)
         for event in self._region_events:
             event.connect(self._on_region_edited)
+        if layer is not None and layer is self.sketch.layer:  # its numbers in the table
+            numbers = [str(number + 1) for number in range(layer.nshapes)]
+            layer.text = {"string": numbers, "color": "white", "size": 16}
         self.inspector.select(layer)
 
     def _on_region_edited(self, event: Any) -> None:

@@ -28,7 +28,7 @@ _NUMERIC: dict[str, tuple[str, tuple[float, float] | None]] = {
     ALPHA: ("magma", None),
     A: ("viridis", (0, 1)),
     ENERGY: ("magma", None),
-    COHERENCY: ("viridis", (0, 1)),
+    COHERENCY: ("gray", (0, 1)),
     ELEVATION: ("turbo", (-90, 90)),
     ANGLE: ("hsv", (0, 180)),
 }
