@@ -287,3 +287,60 @@ def test_it_obeys_the_device_setting(model, dock, directions, settle, button):
     settle(directions)
     assert "'cuda:99' is not available" in directions.status.text
     assert directions.run_button.enabled
+
+
+@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("SEEDS", 1))))
+def test_random_actions_raise_nothing(model, directions, settle, qtbot, caplog, seed):
+    random = np.random.default_rng(seed)
+
+    def pick(options):
+        return options[random.integers(len(options))]
+
+    def add_image():
+        shape, options = pick(
+            [
+                ((16, 20), {"rotate": 20, "scale": (2, -1)}),
+                ((16, 20, 3), {"rgb": True}),
+                ((2, 16, 20, 4), {"rgb": True}),
+                ((6, 16, 20), {"scale": (3, 1, 1)}),
+                ((16, 20, 2), {"metadata": {"axes": "YXC"}}),
+                ((6, 2, 16, 20), {"metadata": {"axes": "ZCYX"}}),
+            ]
+        )
+        model.add_image(random.random(shape), **options)
+
+    def toggle(box):
+        box.value = not box.value
+
+    def draw():
+        directions.draw.native.click()
+        if (shapes := directions.sketch.layer) is not None:
+            shapes.add_rectangles(
+                [np.pad([[2, 2], [2, 9], [9, 9], [9, 2]], ((0, 0), (shapes.ndim - 2, 0)))]
+            )
+
+    def label():
+        directions.region.value = model.add_labels(
+            random.integers(3, size=pick([(9, 9), (6, 16, 20)]))
+        )
+
+    buttons = "run_button", "run_button", "all_button", "stop_button", "table_button"
+    actions = [
+        add_image,
+        draw,
+        label,
+        *(getattr(directions, name).native.click for name in buttons),
+        lambda: len(model.layers) and model.layers.remove(pick(model.layers)),
+        lambda: toggle(pick(list(directions.shown.values()))),
+        lambda: directions.volume.visible and toggle(directions.volume),
+        lambda: model.dims.set_current_step(0, int(random.integers(6))),
+        lambda: setattr(model.dims, "ndisplay", pick([2, 3])),
+        lambda: setattr(directions.scale, "value", pick([0.5, 2, 64])),
+        lambda: setattr(directions.threshold, "value", pick([0, 1])),
+    ]
+    add_image()
+    for _ in range(80):
+        pick(actions)()
+        settle(directions) if random.random() < 0.7 else qtbot.wait(1)
+    settle(directions)
+    assert [record.exc_text for record in caplog.records if record.levelname == "ERROR"] == []

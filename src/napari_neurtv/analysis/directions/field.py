@@ -153,7 +153,9 @@ def _gradient(image: Array, known: Array, pixel: Array) -> list[Array]:
         )
         image = image[tuple(nearest)]
     return [
-        ndimage.gaussian_filter(image, GRADIENT_SIGMA / pixel, order, mode="nearest", truncate=_RADIUS)
+        ndimage.gaussian_filter(
+            image, GRADIENT_SIGMA / pixel, order, mode="nearest", truncate=_RADIUS
+        )
         / np.float32(step)
         for order, step in zip(np.eye(image.ndim, dtype=int), pixel, strict=True)
     ]

@@ -88,7 +88,8 @@ class DirectionDock(Dock):
         self._recount = QTimer(self)
         self._recount.setSingleShot(True)
         self._unticked: set[str] = set()
-        self._survey_caption: str | None = None  # None while the table follows the screen
+        self._survey_caption = ""
+        self._is_table_live = True  # not while it holds every slice
         self._lay_out()
         self._connect()
         with self.layer.changed.blocked():
@@ -107,7 +108,6 @@ class DirectionDock(Dock):
             self.status.say("Measuring every slice…")
             self.survey.start(make)
             self._survey_caption = caption
-            self.table.fill([], "Measuring…")
 
     def stop(self) -> None:
         self.survey.stop()
@@ -238,7 +238,7 @@ class DirectionDock(Dock):
             self._region_events.append(layer.events.paint)
         for event in self._region_events:
             event.connect(self._on_region_edited)
-        if layer is not None and layer is self.sketch.layer:  # its numbers in the table
+        if layer is self.sketch.layer and layer is not None:  # its numbers in the table
             numbers = [str(number + 1) for number in range(layer.nshapes)]
             layer.text = {"string": numbers, "color": "white", "size": 16}
         self.inspector.select(layer)
@@ -261,7 +261,7 @@ class DirectionDock(Dock):
         self.summary.setText(tally.summary.sentence() if tally else "")
         self.export.enabled = tally is not None and tally.summary.counted > 0
         self.table_button.enabled = tally is not None
-        if self._survey_caption is None and self.table.isVisible():
+        if self._is_table_live and self.table.isVisible():
             self._show_table()
 
     def _caption(self, part: str) -> str:
@@ -272,9 +272,7 @@ class DirectionDock(Dock):
         return f"{getattr(layer, 'name', '')}, {part}: {grid}coherency ≥ {asked.min_coherency:g}"
 
     def _show_table(self) -> None:
-        tally = self.inspector.tally
-        if not self.survey.is_running:
-            self._survey_caption = None
+        tally, self._is_table_live = self.inspector.tally, True
         self.table.fill(tally.rows if tally else [], self._caption("as on screen"))
         self.table.show()
 
@@ -285,7 +283,8 @@ class DirectionDock(Dock):
         self._on_survey_progress(1)
         count = f"The table has {len(survey.rows)} rows."
         self.status.say(" ".join([count, *[CROPPED] * survey.is_cropped, *survey.warnings]))
-        self.table.fill(survey.rows, self._survey_caption or "")
+        self._is_table_live = False
+        self.table.fill(survey.rows, self._survey_caption)
         self.table.show()
 
     def _export(self) -> None:

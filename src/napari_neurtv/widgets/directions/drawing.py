@@ -32,6 +32,7 @@ _NUMERIC: dict[str, tuple[str, tuple[float, float] | None]] = {
     ELEVATION: ("turbo", (-90, 90)),
     ANGLE: ("hsv", (0, 180)),
 }
+_OVERLAID = {"blending": "translucent_no_depth"}  # or volumes in one place cut through each other
 _KEYS = (*_NUMERIC, HUES, GLYPHS)
 
 
@@ -125,7 +126,9 @@ class DirectionLayers(LayerSet):
             if layer is not None:
                 layer.face_color = pictures.as_rgba(drawn)
         else:
-            self.show(key, Image, drawn, view.placement, rgb=True, contrast_limits=(0, 1))
+            self.show(
+                key, Image, drawn, view.placement, rgb=True, contrast_limits=(0, 1), **_OVERLAID
+            )
 
     def _put_numbers(self, key: str, values: Array, view: View) -> None:
         colormap, fixed = _NUMERIC[key]
@@ -137,7 +140,7 @@ class DirectionLayers(LayerSet):
                 maps.colour_points(layer, {key: values}, key, limits)
             return
         style = {"colormap": colormap, "contrast_limits": limits, "rgb": False}
-        layer = self.show(key, Image, values, view.placement, **style)
+        layer = self.show(key, Image, values, view.placement, **style, **_OVERLAID)
         if layer is not None and fixed is None:
             layer.contrast_limits = limits
 

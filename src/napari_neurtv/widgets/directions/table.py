@@ -78,7 +78,8 @@ class _Rows(QAbstractTableModel):
 
     def headerData(self, section: int, orientation: Any, role: int = 0) -> Any:
         is_title = role == Qt.ItemDataRole.DisplayRole and orientation == Qt.Orientation.Horizontal
-        return self._columns[section] if is_title else None
+        # A header that is hidden may still ask for a column of the model before.
+        return self._columns[section] if is_title and section < len(self._columns) else None
 
     def data(self, index: Any, role: int = 0) -> Any:
         if role != Qt.ItemDataRole.DisplayRole:
