@@ -15,7 +15,7 @@ from napari_neurtv.widgets.controls import Form, LayerChoice, ask_for_file, butt
 from napari_neurtv.widgets.directions import drawing
 from napari_neurtv.widgets.directions.dials import ColourKey, RoseDial
 from napari_neurtv.widgets.directions.drawing import Display
-from napari_neurtv.widgets.directions.inspector import CROPPED, Inspector
+from napari_neurtv.widgets.directions.inspector import Inspector, report
 from napari_neurtv.widgets.directions.subjects import letters_of
 from napari_neurtv.widgets.directions.table import SurveyRun, TableWindow
 from napari_neurtv.widgets.inputs import GridInput
@@ -164,8 +164,8 @@ class DirectionDock(Dock):
         self.viewer.layers.events.removed.connect(self._on_removed)
         self.inspector.changed.connect(self._on_tally)
         self.runner.state_changed.connect(self._on_state)
-        self.survey.state_changed.connect(self._on_state)
-        self.survey.progressed.connect(self._on_survey_progress)
+        self.survey.state_changed.connect(self.runner.state_changed.emit)  # the bar follows these
+        self.survey.progressed.connect(self.runner.progressed.emit)
         self.survey.finished.connect(self._on_surveyed)
 
     @property
@@ -276,13 +276,10 @@ class DirectionDock(Dock):
         self.table.fill(tally.rows if tally else [], self._caption("as on screen"))
         self.table.show()
 
-    def _on_survey_progress(self, share: float) -> None:
-        self.progress.bar.setValue(int(100 * share))
-
     def _on_surveyed(self, survey: Survey) -> None:
-        self._on_survey_progress(1)
+        self.runner.progressed.emit(1.0)
         count = f"The table has {len(survey.rows)} rows."
-        self.status.say(" ".join([count, *[CROPPED] * survey.is_cropped, *survey.warnings]))
+        report(self.status, count, survey.warnings, is_cropped=survey.is_cropped)
         self._is_table_live = False
         self.table.fill(survey.rows, self._survey_caption)
         self.table.show()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -25,8 +25,14 @@ from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.results import RESULTS, Result
 from napari_neurtv.widgets.solving import Frame, Runner
 
-CROPPED = "The image is large, so only the part that was in view is measured."
+_CROPPED = "The image is large, so only the part that was in view is measured."
+_INCOMPLETE = "Its solve was stopped, so these numbers are not final."
 _READY = "Press Run to measure this layer."
+
+
+def report(status: Status, done: str, doubts: Sequence[str], *, is_cropped: bool = False) -> None:
+    doubts = [*[_CROPPED] * is_cropped, *doubts]
+    (status.warn if doubts else status.say)(" ".join([done, *doubts]))
 
 
 class Inspector:
@@ -152,7 +158,9 @@ class Inspector:
             self._status.say("This regularizer finds no directions. Press Run for a fit that does.")
             return
         self.result = result
-        self._status.say("Following this result as it changes.")
+        is_stopped = result.is_settled and not result.is_complete
+        doubts = [*[_INCOMPLETE] * is_stopped, *restoration.warnings]
+        report(self._status, "Following this result as it changes.", doubts)
         with self._status.catching():
             if isinstance(source, GridInput):
                 self._subject = ImageSubject.of_result(source, result, volume=self._is_volume)
@@ -164,10 +172,9 @@ class Inspector:
         if self._fit is None or not frame.is_complete:
             return
         fit, self._fit, restoration = self._fit, None, frame.restoration
-        sentences = [f"Fitted on {restoration.settings.device}.", *restoration.warnings]
-        if self._subject is not None and self._subject.stack.window is not None:
-            sentences.insert(1, CROPPED)
-        self._status.say(" ".join(sentences))
+        is_cropped = self._subject is not None and self._subject.stack.window is not None
+        done = f"Fitted on {restoration.settings.device}."
+        report(self._status, done, restoration.warnings, is_cropped=is_cropped)
         self._look_at(partial(fit.view, restoration))
 
     def _on_slice(self) -> None:

@@ -17,7 +17,7 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.problems.tables import default_columns
 from napari_neurtv.result import Restoration
 from napari_neurtv.settings import Settings
-from napari_neurtv.widgets import point_values, regions
+from napari_neurtv.widgets import lazy, point_values, regions
 from napari_neurtv.widgets.directions.selection import Selection
 from napari_neurtv.widgets.directions.view import GridView, PointView
 from napari_neurtv.widgets.inputs import GridInput, PointInput, guessed_letters, require_memory
@@ -45,7 +45,7 @@ class ImageSubject:
     @classmethod
     def of_layer(cls, viewer: ViewerModel, layer: Image, *, volume: bool) -> ImageSubject:
         source = GridInput.of(layer, "denoise", letters_of(viewer, layer), volume=volume)
-        stack = Stack.of(source)
+        stack = replace(Stack.of(source), data=lazy.stoppable(source.data, source.roles.letters))
         if math.prod(stack.slice_shape[-2:]) > _LARGEST_WHOLE_SLICE:
             window, visible = list(source.window), regions.visible_region(viewer, layer, source)
             for axis in stack.spatial[-2:]:
