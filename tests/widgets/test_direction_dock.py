@@ -121,6 +121,20 @@ def test_any_restored_image_is_measured_without_another_fit(model, dock, directi
     assert directions.table.rows == directions.inspector.tally.rows
 
 
+def test_the_gaps_of_an_inpainted_image_are_not_taken_for_noise(
+    model, dock, directions, run, settle
+):
+    image = 100 + stripes_at(pixel_positions((32, 32)), 70)
+    model.add_image(
+        image * (np.random.default_rng(0).random(image.shape) > 0.6), metadata={"nodata": 0}
+    )
+    dock.source.task.value = "inpaint"
+    run(dock)
+    settle(directions)
+    assert directions.inspector.result is not None
+    assert apart(directions.inspector.rose.mean, 70) < 3
+
+
 def test_points(model, directions, run):
     positions = np.random.default_rng(0).uniform(0, 40, (900, 2))
     features = {"value": stripes_at(positions, 60, period=20)}

@@ -98,7 +98,11 @@ class ImageSubject:
         return self.result.source
 
     def _noisy(self) -> Stack:
-        return replace(self.stack, data=self._source.observed)
+        """The data behind `result`. What stood in a filled gap says nothing about the noise."""
+        assert self.result is not None
+        filled = self.result.restoration.filled
+        observed = np.ma.array(self._source.observed, mask=False if filled is None else filled)
+        return replace(self.stack, data=observed)
 
 
 class SliceFit:
