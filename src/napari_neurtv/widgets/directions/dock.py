@@ -164,8 +164,9 @@ class DirectionDock(Dock):
         self.viewer.layers.events.removed.connect(self._on_removed)
         self.inspector.changed.connect(self._on_tally)
         self.runner.state_changed.connect(self._on_state)
-        self.survey.state_changed.connect(self.runner.state_changed.emit)  # the bar follows these
-        self.survey.progressed.connect(self.runner.progressed.emit)
+        # The progress bar and the buttons follow the runner's signals.
+        self.survey.state_changed.connect(lambda: self.runner.state_changed.emit())
+        self.survey.progressed.connect(lambda share: self.runner.progressed.emit(share))
         self.survey.finished.connect(self._on_surveyed)
 
     @property
@@ -266,10 +267,9 @@ class DirectionDock(Dock):
 
     def _caption(self, part: str) -> str:
         layer, asked = self.layer.layer, self._criteria()
-        grid = f"scale {asked.scale:g} px, energy ≥ {asked.min_energy:g}, " * isinstance(
-            layer, Image
-        )
-        return f"{getattr(layer, 'name', '')}, {part}: {grid}coherency ≥ {asked.min_coherency:g}"
+        values = [f"scale {asked.scale:g} px", f"energy ≥ {asked.min_energy:g}"]
+        values = [*values * isinstance(layer, Image), f"coherency ≥ {asked.min_coherency:g}"]
+        return f"{getattr(layer, 'name', '')}, {part}: {', '.join(values)}"
 
     def _show_table(self) -> None:
         tally, self._is_table_live = self.inspector.tally, True
