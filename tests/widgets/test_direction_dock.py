@@ -154,6 +154,17 @@ def test_points(model, directions, run):
     ]
 
 
+def test_each_time_point_of_points_has_its_own_direction(model, directions, run):
+    positions = np.random.default_rng(0).uniform(0, 30, (400, 2))
+    values = np.concatenate([stripes_at(positions, angle, period=20) for angle in (60, 150)])
+    timed = np.vstack([np.insert(positions, 0, time, axis=1) for time in (0, 1)])
+    model.add_points(timed, features={"value": values}, axis_labels=("t", "y", "x"))
+    run(directions)
+    assert angles_in(directions.inspector.tally.rows) == pytest.approx([60, 150], abs=3)
+    centres, angles = on_screen(model.layers[-1])
+    assert np.median(apart(angles[centres[:, 0] == 1], 150)) < 3
+
+
 def stripes(angle, side=48):
     return stripes_at(pixel_positions((side, side)), angle)
 

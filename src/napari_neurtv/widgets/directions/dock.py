@@ -18,6 +18,7 @@ from napari_neurtv.widgets.directions.drawing import Display
 from napari_neurtv.widgets.directions.inspector import Inspector, report
 from napari_neurtv.widgets.directions.subjects import letters_of
 from napari_neurtv.widgets.directions.table import SurveyRun, TableWindow
+from napari_neurtv.widgets.directions.view import PointView
 from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.regions import Sketch
@@ -200,8 +201,6 @@ class DirectionDock(Dock):
         for control in (self.scale, self.min_energy):
             self._form.reveal(control, not is_points)
         self.shown[drawing.ENERGY].enabled = not is_points
-        is_cloud = layer is not None and is_points and layer.ndim == 3
-        self.convention.setText(_CONVENTION + _CONVENTION_CLOUD * is_cloud)
         self._on_state()
 
     def _depth_of(self, layer: Layer | None) -> tuple[bool, bool]:
@@ -262,6 +261,8 @@ class DirectionDock(Dock):
         self.summary.setText(tally.summary.sentence() if tally else "")
         self.export.enabled = tally is not None and tally.summary.counted > 0
         self.table_button.enabled = tally is not None
+        is_cloud = tally is not None and isinstance(tally.view, PointView) and tally.view.is_cloud
+        self.convention.setText(_CONVENTION + _CONVENTION_CLOUD * is_cloud)
         if self._is_table_live and self.table.isVisible():
             self._show_table()
 

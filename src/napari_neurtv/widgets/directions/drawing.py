@@ -12,7 +12,7 @@ from napari.layers import Image, Layer, Points
 from napari_neurtv.analysis import pictures
 from napari_neurtv.analysis.directions.field import Criteria, DirectionField
 from napari_neurtv.analysis.directions.summary import Summary, rose_of, summarise
-from napari_neurtv.analysis.directions.survey import Row, rows_of
+from napari_neurtv.analysis.directions.survey import Row
 from napari_neurtv.analysis.orientation import Rose
 from napari_neurtv.arrays import Array
 from napari_neurtv.widgets import maps
@@ -72,7 +72,7 @@ class Tally:
             inside[places] = True
         union = np.flatnonzero(inside)
         summary = summarise(measured, counted, union)
-        rows = rows_of(measured, counted, regions, view.position)
+        rows = view.rows(measured, counted, regions)
         rose = rose_of(measured, counted, union, summary)
         return cls(view, criteria, selection, measured, counted, rows, summary, rose)
 

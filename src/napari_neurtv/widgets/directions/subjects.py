@@ -14,6 +14,7 @@ from napari_neurtv.analysis.directions.field import Criteria
 from napari_neurtv.analysis.directions.stack import Index, Stack
 from napari_neurtv.analysis.directions.survey import Survey, start_fit, without_gaps_filled
 from napari_neurtv.arrays import Array
+from napari_neurtv.problems.sections import guess_sections
 from napari_neurtv.problems.tables import default_columns
 from napari_neurtv.result import Restoration
 from napari_neurtv.settings import Settings
@@ -133,7 +134,13 @@ class PointFit:
         task = point_values.likely_task(origin)
         names = default_columns(point_values.layer_table(layer), origin, task)
         source = point_values.read_points(layer, task, origin, names)
-        self._source: PointInput = replace(source, missing_value=layer.metadata.get("nodata"))
+        guess = guess_sections(source.table)
+        if guess.doubtful:
+            raise ValueError(
+                f"{guess.question}: choose Sections in the Restore dock, and measure its result"
+            )
+        nodata = layer.metadata.get("nodata")
+        self._source: PointInput = replace(source, missing_value=nodata, sections=guess.columns)
         self.begin, self.settings = self._source.begin, replace(_POINT_FIT, device=device)
 
     def view(self, restoration: Restoration) -> PointView:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
+import pandas as pd
 from psygnal import Signal
 from qtpy.QtCore import QAbstractTableModel, Qt
 from qtpy.QtWidgets import QApplication, QDialog, QTableView, QVBoxLayout, QWidget
@@ -117,8 +118,6 @@ class TableWindow(QDialog):
         self.copy.enabled = self.save.enabled = bool(rows)
 
     def _text(self, separator: str) -> str:
-        import pandas as pd
-
         return as_csv(pd.DataFrame(self.rows), separator)
 
     def _copy(self) -> None:

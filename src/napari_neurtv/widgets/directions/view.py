@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from napari_neurtv.analysis import orientation, pictures
 from napari_neurtv.analysis.directions.field import DirectionField, direction_field
 from napari_neurtv.analysis.directions.stack import Index, Stack
-from napari_neurtv.analysis.directions.survey import Row, position
+from napari_neurtv.analysis.directions.summary import summarise
+from napari_neurtv.analysis.directions.survey import Row, position, rows_of
 from napari_neurtv.arrays import Array
 from napari_neurtv.result import Restoration
 from napari_neurtv.widgets import maps
@@ -51,7 +53,6 @@ class GridView:
         self._observed, self._fitted = observed, fitted
         self._weights, self._fields = weights, dict[float, DirectionField]()
         self.placement = placement.subgrid([part.start for part in stack.box(index)])
-        self.position = position(stack, index)
 
     def field(self, scale: float) -> DirectionField:
         if scale not in self._fields:
@@ -61,6 +62,11 @@ class GridView:
 
     def regions(self, selection: Selection) -> dict[int, Array]:
         return selection.on_grid(self._whole_placement)(self._stack, self._index)
+
+    def rows(
+        self, field: DirectionField, counted: Array, regions: dict[int, Array] | None
+    ) -> list[Row]:
+        return rows_of(field, counted, regions, position(self._stack, self._index))
 
     def weight(self, name: str) -> Array | None:
         return self._weights.get(name)
@@ -109,7 +115,7 @@ class PointView:
     def __init__(self, source: PointInput, restoration: Restoration) -> None:
         self.source, self._restoration = source, restoration
         self.placement = source.placement
-        self.position: Row = {}
+        self.is_cloud = source.placement.ndim - source.time_axes == 3
 
     @cached_property
     def _field(self) -> DirectionField:
@@ -124,6 +130,34 @@ class PointView:
 
     def regions(self, selection: Selection) -> dict[int, Array]:
         return selection.at_points(self.source.positions, self.placement)
+
+    def rows(
+        self, field: DirectionField, counted: Array, regions: dict[int, Array] | None
+    ) -> list[Row]:
+        """Each section has rows of its own."""
+        if self.source.section_labels is None:
+            return rows_of(field, counted, regions, {})
+        (numbers, names), rows = self._sections, []
+        for number, name in enumerate(names):
+            where, is_in = {"section": str(name)}, numbers == number
+            if regions is None:
+                rows.append(
+                    where | summarise(field, counted, np.flatnonzero(is_in)).row(is_volume=False)
+                )
+            else:
+                parts = {region: places[is_in[places]] for region, places in regions.items()}
+                rows += rows_of(field, counted, parts, where)
+        return rows
+
+    @cached_property
+    def _sections(self) -> tuple[Array, Array]:
+        """Each point's section as a number, and their names."""
+        labels = self.source.section_labels
+        numbers, names = pd.factorize(
+            np.zeros(len(self.source.positions)) if labels is None else labels,
+            use_na_sentinel=False,
+        )
+        return numbers, names
 
     def weight(self, name: str) -> Array | None:
         values: Array | None = getattr(self._restoration, name)
@@ -146,7 +180,10 @@ class PointView:
         coordinates, directions = self.source.coordinates, maps.point_directions(self._restoration)
         assert directions is not None
         gap = self.source.gap * max(spacing, (len(coordinates) / _MOST_GLYPHS) ** 0.5)
-        sites = orientation.thinned(coordinates, gap)
+        directions = self.source.along_all_axes(directions)
+        sites = orientation.thinned(
+            np.column_stack([2 * gap * self._sections[0], coordinates]), gap
+        )
         sites = sites[counted[sites]]
         segments = orientation.glyphs(coordinates[sites], directions[sites], length * gap)
         return Glyphs(segments, self.source.unscaled, gap / 10)
