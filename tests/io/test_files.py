@@ -47,7 +47,8 @@ def test_nan_in_an_integer_file_becomes_no_data_or_an_error(tmp_path):
     result = io.Raster(data=np.array([[np.nan, 1]]), axes="YX", source={"dtype": "int16"})
     with pytest.raises(io.FileError, match="cannot hold unknown"):
         io.write(tmp_path / "a.npy", result)
-    io.write(tmp_path / "a.npy", replace(result, nodata=-9))
+    with pytest.warns(io.FileWarning, match="does not keep the no-data value"):
+        io.write(tmp_path / "a.npy", replace(result, nodata=-9))
     assert np.load(tmp_path / "a.npy").tolist() == [[-9, 1]]
 
 

@@ -63,10 +63,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _formats_and_example(spec: TaskSpec) -> tuple[str, str]:
     if spec.has_genes:
-        return "h5ad, Space Ranger, CSV or TSV", "outs --genes Mbp,Plp1 -o brain.h5ad"
+        return (
+            "h5ad, a Visium, Xenium or MERSCOPE folder, SpatialData or a table",
+            "outs --genes Mbp,Plp1 -o brain.h5ad",
+        )
     if not spec.on_grid:
-        return "PLY, CSV or TSV", "scan.ply --missing-value 0 -o whole.ply"
-    formats = "TIFF, PNG, JPEG, NPY, Zarr, ENVI or MAT"
+        return "PLY, CSV, TSV or Parquet", "scan.ply --missing-value 0 -o whole.ply"
+    formats = "TIFF, PNG, JPEG, NPY, Zarr, ENVI, MAT, HDF5, MRC or a microscope's file"
     if spec.fills_gaps:
         return formats, "photo.png --mask scratches.png -o mended.png"
     return formats, "scene.hdr -o clean.hdr" if spec.has_bands else "cells.tif -o clean.tif"
@@ -127,9 +130,10 @@ def _add_choices(command: argparse.ArgumentParser, spec: TaskSpec) -> None:
 
 def _add_reading(command: argparse.ArgumentParser, *, rasters: bool, points: bool) -> None:
     add = command.add_argument_group("if a file is ambiguous").add_argument
-    kinds = ["MAT variable, TIFF series or Zarr array"] * rasters + ["h5ad layer"] * points
+    kinds = ["array, series or scene"] * rasters + ["h5ad layer, table or bin size"] * points
     add("--variable", metavar="NAME", help=f"the {', or '.join(kinds)} to read")
     command.set_defaults(axes=None, coordinates=None, decimal=None)
+    command.set_defaults(wants_points=None if rasters and points else points)
     if rasters:
         add(
             "--axes", metavar="LETTERS",

@@ -29,6 +29,7 @@ def read_options(arguments: argparse.Namespace) -> io.ReadOptions:
         axes=arguments.axes,
         coordinates=arguments.coordinates,
         decimal=arguments.decimal,
+        wants_points=arguments.wants_points,
     )
 
 

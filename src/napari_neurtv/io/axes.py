@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from napari_neurtv.io.errors import FileError
 
 LETTERS = "TZYXCSQ"
+_NAMES = {letter.lower(): letter for letter in "TZYXC"} | {
+    "time": "T", "channel": "C", "channels": "C", "band": "C", "bands": "C", "wavelength": "C",
+    "lat": "Y", "latitude": "Y", "lon": "X", "longitude": "X",
+}  # fmt: skip
 _WIDEST_FRAME = 2.0  # aspect ratio; cameras stay within it
 _NEARLY_SQUARE = 1.15
 _NARROWEST_FRAME = 256  # pixels; most imaging spectrometers have fewer bands
@@ -27,6 +31,12 @@ def checked_axes(axes: str, shape: Sequence[int]) -> str:
     if "S" in letters and shape[letters.index("S")] not in (3, 4):
         raise FileError(f"in axes {axes!r}, S (RGB) must have 3 or 4 entries: use C for channels")
     return letters
+
+
+def letters_for(names: Iterable[object]) -> str | None:
+    """Letters for named dimensions, if Y and X are among them."""
+    letters = "".join(_NAMES.get(str(name).lower(), "Q") for name in names)
+    return letters if "Y" in letters and "X" in letters else None
 
 
 def guess_axes(shape: Sequence[int], *, has_bands: bool = False) -> str:

@@ -33,6 +33,15 @@ def as_stored(marker: float, dtype: Any) -> float:
         return float(kind.type(marker)) if kind.kind == "f" else marker
 
 
+def marker_from(text: str, dtype: Any) -> float:
+    """A no-data value as a header gives it. A float cannot hold every 64-bit integer."""
+    return as_stored(int(text) if text.lstrip("+-").isdecimal() else float(text), dtype)
+
+
+def marker_text(marker: float) -> str:
+    return str(marker) if isinstance(marker, int) else f"{marker:.17g}"
+
+
 def keep_off(values: Array, nodata: float) -> None:
     """Move any floats that equal `nodata` just off it, in place."""
     if np.isfinite(nodata):

@@ -18,8 +18,10 @@ from napari_neurtv.io.casting import (
     harm_of_rounding,
     should_round,
 )
-from napari_neurtv.io.errors import FileError
+from napari_neurtv.io.errors import FileError, warn
 from napari_neurtv.io.formats import FORMATS, READERS, WRITERS, Format, known_suffix
+from napari_neurtv.io.formats.signatures import CAMERA_RAW
+from napari_neurtv.io.losses import is_incomplete, warn_of_losses
 from napari_neurtv.io.records import PointTable, Raster, ReadOptions, Record
 
 PathLike = str | os.PathLike[str]
@@ -35,8 +37,10 @@ def read(path: PathLike, options: ReadOptions | None = None) -> Record:
         `AmbiguousFileError` also tells which of the options settles the matter.
     """
     file, options = Path(os.path.normpath(Path(path).absolute())), options or ReadOptions()
-    entry = _format_of(file)
+    title = "the format that it seems to be"
     try:
+        entry = _format_of(file, options)
+        title = entry.title
         record: Record = entry.load().read(file, options)
     except (FileError, MemoryError):
         raise
@@ -47,28 +51,37 @@ def read(path: PathLike, options: ReadOptions | None = None) -> Record:
     except Exception as error:  # each library has its own ways to fail on a damaged file
         cause = " ".join(str(error).split()) or type(error).__name__
         remedy = "install imagecodecs" if "imagecodecs" in cause else "copy or export it again"
-        raise FileError(f"it cannot be read as {entry.title} ({cause}): {remedy}") from error
+        raise FileError(f"it cannot be read as {title} ({cause}): {remedy}") from error
+    if is_incomplete(record):
+        warn("it is the result of a run that was stopped before its end")
     source = {"format": entry.name, "path": str(file), **record.source}
     if isinstance(record, PointTable):
         return replace(record, source=source)
-    source["dtype"] = record.data.dtype.name
+    source |= {"dtype": record.data.dtype.name, "sides": record.sides}
     return replace(record, axes=options.axes or record.axes, source=source)
 
 
-def _format_of(path: Path) -> Format[Any]:
+def _format_of(path: Path, options: ReadOptions) -> Format[Any]:
     if not path.exists():
         raise FileError("there is no such file or folder: check the name")
-    if not path.is_dir():
-        if path.stat().st_size == 0:
-            raise FileError("it is empty: copy or export it again")
-        if suffix := known_suffix(path):
-            return READERS[suffix]
-    for entry in FORMATS:
-        if entry.detect and entry.detect(path):
-            return entry
+    if not path.is_dir() and path.stat().st_size == 0:
+        raise FileError("it is empty: copy or export it again")
+    if entry := next((e for e in FORMATS if e.claims and e.claims(path, options)), None):
+        return entry
+    if not path.is_dir() and (suffix := known_suffix(path)):
+        return READERS[suffix]
+    if path.suffix.lower() in CAMERA_RAW:
+        raise FileError("it is a camera's raw file: develop it, and export it as 16-bit TIFF")
+    if entry := next((e for e in FORMATS if e.detect and e.detect(path, options)), None):
+        return entry
+    if path.is_dir():
+        raise FileError(
+            "it is a folder, and neither a Zarr store nor a spatial transcriptomics run: open the "
+            f"files in it, such as {path.name}/*.tif"
+        )
     raise FileError(
-        "its format is not known: use TIFF, PNG, JPEG, NPY, Zarr, ENVI, MAT, PLY, CSV, TSV, h5ad "
-        "or a Space Ranger folder"
+        "its format is not known: export an image as TIFF or OME-TIFF (Fiji or QGIS can), or "
+        "points as CSV; a microscope's file may also open once its BioIO plugin is installed"
     )
 
 
@@ -76,9 +89,11 @@ def suffix_for(record: Record) -> str:
     """The extension under which a result is most like its source."""
     suffix = Path(record.source.get("path", "")).suffix.lower()
     for entry in FORMATS:
-        if entry.name == record.source.get("format") and entry.written:
-            forced = entry.result_suffix(record) if entry.result_suffix else None
-            return forced or (suffix if suffix in entry.written else entry.written[0])
+        if entry.name == record.source.get("format"):
+            if forced := entry.result_suffix and entry.result_suffix(record):
+                return forced
+            if entry.written:
+                return suffix if suffix in entry.written else entry.written[0]
     return ".tif" if isinstance(record, Raster) else ".h5ad"
 
 
@@ -125,12 +140,13 @@ def write(
     assert write_record is not None
     try:
         with staged(file, overwrite=overwrite) as temporary:
-            write_record(temporary, record)
+            losses = write_record(temporary, record)
     except OSError as error:
         raise FileError(
             f"{file} cannot be written ({error.strerror or error}): check the free space and "
             "permissions, and that no other program has it open"
         ) from error
+    warn_of_losses(losses)
 
 
 def _cast_raster(raster: Raster, entry: Format[Any], keep_dtype: bool | None) -> Raster:
@@ -148,8 +164,8 @@ def _cast_raster(raster: Raster, entry: Format[Any], keep_dtype: bool | None) ->
 def _cast_table(table: PointTable, keep_dtype: bool | None) -> PointTable:
     from napari_neurtv.io.point_columns import ready_to_write  # imports pandas
 
-    dtypes = dict(table.source.get("dtypes", {})) if keep_dtype is not False else {}
-    for name in [name for name in dtypes if name in table.columns]:
+    dtypes = dict(table.source.get("dtypes", {}))
+    for name in [name for name in dtypes if name in table.columns and keep_dtype is not False]:
         harm = harm_of_rounding([table.columns[name].to_numpy()], dtypes[name])
         if not should_round(harm and f"{harm} in {name!r}", dtypes[name], keep_dtype):
             del dtypes[name]

@@ -15,6 +15,8 @@ MAX_WHOLE_BYTES = 2**33  # for what must be decoded in one piece
 MAX_LAZY_BYTES = 2**44
 MAX_TEXT_BYTES = 2**30
 MAX_AXES = 8
+_MAX_COMPRESSION = 4096  # deflate cannot pass 1032, nor LZW 2731
+_ALWAYS_PLAUSIBLE_BYTES = 2**26
 
 
 def checked_size(shape: Sequence[int], dtype: Any, limit: int = MAX_LAZY_BYTES) -> int:
@@ -41,6 +43,15 @@ def require_length(present: int, needed: int) -> None:
         raise FileError(
             f"its data is shorter than its header says ({present:,} of {needed:,} bytes): "
             "copy the file again, or correct the header"
+        )
+
+
+def require_plausible(claimed: int, stored: int) -> None:
+    """Refuse a size that so few bytes cannot hold, even compressed."""
+    if claimed > max(stored * _MAX_COMPRESSION, _ALWAYS_PLAUSIBLE_BYTES):
+        raise FileError(
+            f"its header claims {in_bytes(claimed)} of values and it holds only "
+            f"{in_bytes(stored)}: copy or export it again"
         )
 
 

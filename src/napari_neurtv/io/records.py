@@ -13,6 +13,7 @@ from napari_neurtv.io.axes import checked_axes
 
 Array = NDArray[Any]
 Lut = tuple[tuple[int, ...], ...]
+Steps = dict[str, tuple[float, str | None]]  # the spacing and its unit, by axis letter
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,19 +23,22 @@ class ReadOptions:
     Attributes
     ----------
     variable : str
-        The MAT variable, TIFF series, Zarr array or h5ad layer to read.
+        The array, series, scene, table, bin size or h5ad layer to read.
     axes : str
         A letter for each axis, in place of the stored or guessed ones.
     coordinates : tuple of str
         A table's x, y and perhaps z columns, or the one `obsm` key of an h5ad file.
     decimal : str
         A table's decimal mark, "point" or "comma".
+    wants_points : bool
+        Whether to take the table or the image of a store that has both.
     """
 
     variable: str | None = None
     axes: str | None = None
     coordinates: tuple[str, ...] | None = None
     decimal: str | None = None
+    wants_points: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +81,10 @@ class MapPosition:
     epsg: int | None = None
     wkt: str | None = None
     is_geographic: bool = False
+
+    @property
+    def has_crs(self) -> bool:
+        return bool(self.epsg or self.wkt)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -158,6 +166,35 @@ class Raster:
     @property
     def is_calibrated(self) -> bool:
         return any(self.units) or any(step != 1 for step in self.spacing)
+
+    @property
+    def steps(self) -> Steps:
+        """Of the axes that have any."""
+        pairs = zip(self.axes, zip(self.spacing, self.units, strict=True), strict=True)
+        return {letter: step for letter, step in pairs if step != (1, None)}
+
+    @property
+    def sides(self) -> list[tuple[str, int]]:
+        """Each axis's letter and length, whatever their order."""
+        return sorted(zip(self.axes, map(int, self.data.shape), strict=True))
+
+    @property
+    def is_as_read(self) -> bool:
+        """Whether the axes have the roles and lengths that they had in the source file."""
+        return bool(self.source.get("sides") == self.sides)
+
+    def with_steps(self, steps: Mapping[str, tuple[float, str | None]]) -> Raster:
+        spacing, units = zip(*(steps.get(letter, (1.0, None)) for letter in self.axes), strict=True)
+        return replace(self, spacing=spacing, units=units)
+
+    def with_channels(self, channels: Sequence[Channel]) -> Raster:
+        """The same raster with what `channels` state added to its own, if their number fits."""
+        if len(channels) != self.num_channels:
+            return self
+        blank, merged = vars(Channel()), []
+        for old, new in zip(self.channels or [Channel()] * len(channels), channels, strict=True):
+            merged.append(replace(old, **{k: v for k, v in vars(new).items() if v != blank[k]}))
+        return replace(self, channels=tuple(merged))
 
     def transposed(self, order: Sequence[int]) -> Raster:
         """The same raster with its axes in another order. The data must be numpy or dask."""

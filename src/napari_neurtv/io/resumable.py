@@ -19,6 +19,7 @@ from napari_neurtv.io.casting import as_stored, cast, dtype_for, warn_if_clipped
 from napari_neurtv.io.errors import FileError
 from napari_neurtv.io.formats import envi
 from napari_neurtv.io.formats.zarr_store import ZarrOutput
+from napari_neurtv.io.losses import warn_of_losses
 from napari_neurtv.io.records import Array, Raster
 
 # What Finder and Explorer leave in the folders that they show.
@@ -130,6 +131,7 @@ class ResumableZarr:
         publish(finished, self._path, overwrite=self._overwrite)
         self.discard()
         warn_if_clipped(clipped, self._like.data.size, dtype)
+        warn_of_losses(self._output.losses)
 
     def _regions(self) -> Iterator[tuple[slice, ...]]:
         sides = zip(self._like.data.shape, self._block_shape, strict=True)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 # Symbol: its name in OME-Zarr, then other spellings.
 _SPELLINGS = {
-    "Å": ("angstrom", "å", "\\u00c5"),
+    "Å": ("angstrom", "å", "ångström", "\\u00c5"),
+    "pm": ("picometer", "picometre"),
     "nm": ("nanometer", "nanometre"),
     "µm": ("micrometer", "micrometre", "micron", "um", "μm", "\\u00b5m"),
     "mm": ("millimeter", "millimetre"),
@@ -14,14 +15,21 @@ _SPELLINGS = {
     "m": ("meter", "metre"),
     "km": ("kilometer", "kilometre"),
     "inch": ("inch", "inches", "in"),
+    "ps": ("picosecond", "psec"),
+    "ns": ("nanosecond", "nsec"),
+    "µs": ("microsecond", "us", "μs", "usec", "µsec", "μsec", "\\u00b5s", "\\u00b5sec"),
     "ms": ("millisecond", "msec"),
     "s": ("second", "sec"),
     "min": ("minute",),
     "h": ("hour", "hr"),
+    "d": ("day",),
 }
 _METRES = {
-    "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "inch": 0.0254
+    "pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3,
+    "inch": 0.0254,
 }  # fmt: skip
+_MICRONS_PER_INCH = 25400
+_FINEST_PRINT = 4800  # dots per inch
 
 
 def unit_symbol(name: object) -> str | None:
@@ -41,3 +49,8 @@ def unit_ratios(units: Sequence[str | None]) -> list[float]:
     """What to multiply lengths by to bring them to the last one's unit; 1 where that is unknown."""
     last = _METRES.get(units[-1] or "")
     return [_METRES[unit] / last if last and unit in _METRES else 1.0 for unit in units]
+
+
+def microns_per_dot(dpi: float) -> float | None:
+    """The pixel size that a resolution stands for, if it is too fine to be a print size."""
+    return _MICRONS_PER_INCH / dpi if dpi > _FINEST_PRINT else None

@@ -12,7 +12,7 @@ import numpy as np
 from napari_neurtv import io
 from napari_neurtv.arrays import Array
 from napari_neurtv.io.casting import holds as holds
-from napari_neurtv.io.lazy import OnDisk, loaded_if_small
+from napari_neurtv.io.lazy import OnDisk, full_index, loaded_if_small
 
 # Saturated colours have zeros in some channels too, but rarely over this much of a picture.
 _SHARE_SAMPLED_BY_CHANNEL = 0.25
@@ -103,12 +103,6 @@ def _painted(colours: Array) -> Array:
     if colours.shape[-1] == 4 and not colours[..., 3].all():
         return np.asarray(colours[..., 3] > 0)
     return np.asarray(colours[..., :3].any(axis=-1))
-
-
-def full_index(key: Any, ndim: int) -> list[Any]:
-    """An index with an entry for every axis."""
-    parts = list(key) if isinstance(key, tuple) else [] if key is Ellipsis else [key]
-    return parts + [slice(None)] * (ndim - len(parts))
 
 
 def spread(mask: Any, axes: list[int], shape: tuple[int, ...]) -> OnDisk:

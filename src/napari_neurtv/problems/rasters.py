@@ -12,10 +12,10 @@ import numpy as np
 from napari_neurtv.arrays import Array, Region
 from napari_neurtv.io import Raster
 from napari_neurtv.io.casting import holds, keep_off
-from napari_neurtv.io.lazy import OnDisk
+from napari_neurtv.io.lazy import OnDisk, full_index
 from napari_neurtv.io.units import unit_ratios
 from napari_neurtv.problems.axis_roles import AxisRoles
-from napari_neurtv.problems.missing import full_index, spread, transparent_pixels
+from napari_neurtv.problems.missing import spread, transparent_pixels
 from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.tasks import TASKS, Task
 

@@ -62,14 +62,15 @@ def test_a_mesh_keeps_its_precision_properties_and_faces(tmp_path, content):
 
 def test_colours_survive_a_trip_through_csv(tmp_path):
     table = read(tmp_path, ASCII)
-    io.write(tmp_path / "b.csv", table)
+    with pytest.warns(io.FileWarning, match="does not keep the PLY elements 'face'"):
+        io.write(tmp_path / "b.csv", table)
     io.write(tmp_path / "c.ply", io.read(tmp_path / "b.csv"))
     assert_array_equal(io.read(tmp_path / "c.ply").colours, table.colours)
 
 
 def test_text_is_left_out_aloud(tmp_path):
     columns = pd.DataFrame({"kind": ["a"], "dry mass": [2]})
-    with pytest.warns(io.FileWarning, match="'kind' was left out"):
+    with pytest.warns(io.FileWarning, match="does not keep the text in 'kind'"):
         io.write(tmp_path / "a.ply", io.PointTable(coordinates=np.ones((1, 2)), columns=columns))
     assert io.read(tmp_path / "a.ply").columns.to_dict("list") == {"dry_mass": [2]}
 

@@ -55,8 +55,9 @@ def test_three_planes_are_rgb_only_when_the_file_says_so(tmp_path, shape, option
     raster = io.read(tmp_path / "a.tif")
     io.write(tmp_path / "b.tif", raster)
     assert raster.axes == axes
+    is_rgb = options.get("photometric") == "rgb"
     with tifffile.TiffFile(tmp_path / "b.tif") as file:
-        assert (file.series[0].shape, file.pages[0].photometric == 2) == (shape, "S" in axes)
+        assert (file.series[0].shape, file.pages[0].photometric == 2) == (shape, is_rgb)
 
 
 def test_pages_appended_one_by_one_are_a_stack(tmp_path):

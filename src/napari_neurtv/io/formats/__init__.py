@@ -10,16 +10,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from napari_neurtv.io.atomic import is_zarr
-from napari_neurtv.io.formats import envi
+from napari_neurtv.io.formats import envi, signatures
 from napari_neurtv.io.records import PointTable, Raster, ReadOptions
 
 R = TypeVar("R", Raster, PointTable)
+Test = Callable[[Path, ReadOptions], bool]
 
 
 @dataclass(frozen=True)
 class Codec(Generic[R]):
     read: Callable[[Path, ReadOptions], R]
-    write: Callable[[Path, R], None] | None = None
+    write: Callable[[Path, R], list[str]] | None = None  # returns names for what it left out
     check: Callable[[R], None] | None = None  # raises if the format cannot hold the record
 
 
@@ -31,7 +32,8 @@ class Format(Generic[R]):
     load: Callable[[], Codec[R]]  # imports the format's module and its libraries
     written: tuple[str, ...] = ()  # suffixes both read and written; the first is the usual one
     read_only: tuple[str, ...] = ()
-    detect: Callable[[Path], bool] | None = None  # for folders, and files of unknown suffix
+    claims: Test | None = None  # by contents, whatever the suffix
+    detect: Test | None = None  # for folders, and files of unknown suffix
     companions: Callable[[Path], list[Path]] | None = None  # other files that writing creates
     result_suffix: Callable[[R], str | None] | None = None  # overrides the source's suffix
     holds_floats: bool = True
@@ -45,7 +47,22 @@ class _LazyModules:
 # `_lazy.tiff` imports that module on first use, and mypy sees the module itself.
 if TYPE_CHECKING:
     from .. import formats as _lazy
-    from . import h5ad, mat, npy, pictures, ply, space_ranger, tables, tiff, zarr_store  # noqa: F401
+    from . import (  # noqa: F401
+        h5ad,
+        hdf5,
+        mat,
+        mrc,
+        npy,
+        parquet,
+        pictures,
+        ply,
+        spatial_data,
+        spot_folders,
+        tables,
+        tiff,
+        vendors,
+        zarr_store,
+    )
 else:
     _lazy = _LazyModules()
 
@@ -57,7 +74,8 @@ def _tiff_for_16_bit_colour(raster: Raster) -> str | None:
 # Not annotated, so that mypy checks each codec against its own `kind`. Detection is in this order.
 _ENTRIES = (
     Format("tiff", "TIFF", Raster, lambda: Codec(_lazy.tiff.read, _lazy.tiff.write),
-           written=(".tif", ".tiff"), read_only=(".btf", ".tf8", ".lsm")),
+           written=(".tif", ".tiff"), claims=signatures.is_tiff,
+           read_only=(".btf", ".tf8", ".lsm", ".stk", ".svs", ".ndpi", ".qptiff", ".gtiff")),
     Format("pictures", "PNG or JPEG", Raster,
            lambda: Codec(_lazy.pictures.read, _lazy.pictures.write, _lazy.pictures.check),
            written=(".png",), read_only=(".jpg", ".jpeg"), result_suffix=_tiff_for_16_bit_colour,
@@ -65,21 +83,34 @@ _ENTRIES = (
     Format("npy", "NPY", Raster, lambda: Codec(_lazy.npy.read, _lazy.npy.write), written=(".npy",)),
     Format("zarr_store", "Zarr", Raster,
            lambda: Codec(_lazy.zarr_store.read, _lazy.zarr_store.write), written=(".zarr",),
-           detect=lambda path: is_zarr(path) or path.suffix.lower() == ".zarr"),
+           detect=lambda path, _: is_zarr(path) or path.suffix.lower() == ".zarr"),
     Format("mat", "MAT", Raster, lambda: Codec(_lazy.mat.read, _lazy.mat.write, _lazy.mat.check),
            written=(".mat",)),
     Format("envi", "ENVI", Raster, lambda: Codec(envi.read, envi.write, envi.check),
            written=(".hdr", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip"),
-           detect=lambda path: not path.is_dir() and envi.header_beside(path) is not None,
+           detect=lambda path, _: not path.is_dir() and envi.header_beside(path) is not None,
            companions=lambda path: [envi.companion_for(path)], result_suffix=lambda _: ".hdr"),
+    Format("hdf5", "HDF5", Raster, lambda: Codec(_lazy.hdf5.read, _lazy.hdf5.write),
+           written=(".h5", ".hdf5"), read_only=(".he5", ".nc"), detect=signatures.is_hdf5),
+    Format("mrc", "MRC", Raster, lambda: Codec(_lazy.mrc.read, _lazy.mrc.write, _lazy.mrc.check),
+           written=(".mrc", ".mrcs", ".rec", ".st", ".ali", ".map", ".ccp4")),
+    Format("vendors", "a microscope's file", Raster, lambda: Codec(_lazy.vendors.read),
+           read_only=(".czi", ".nd2", ".lif", ".dv", ".r3d"), result_suffix=lambda _: ".ome.tif",
+           detect=lambda path, _: _lazy.vendors.plugin_for(path) is not None),
+    Format("parquet", "Parquet", PointTable,
+           lambda: Codec(_lazy.parquet.read, _lazy.parquet.write, _lazy.parquet.check),
+           written=(".parquet",)),
     Format("tables", "a table", PointTable, lambda: Codec(_lazy.tables.read, _lazy.tables.write),
            written=(".csv", ".tsv"), read_only=(".txt", ".tab", ".csv.gz", ".tsv.gz")),
     Format("ply", "PLY", PointTable,
            lambda: Codec(_lazy.ply.read, _lazy.ply.write, _lazy.ply.check), written=(".ply",)),
     Format("h5ad", "h5ad", PointTable,
-           lambda: Codec(_lazy.h5ad.read, _lazy.h5ad.write, _lazy.h5ad.check), written=(".h5ad",)),
-    Format("space_ranger", "Space Ranger output", PointTable,
-           lambda: Codec(_lazy.space_ranger.read), read_only=(".h5",), detect=Path.is_dir),
+           lambda: Codec(_lazy.h5ad.read, _lazy.h5ad.write, _lazy.h5ad.check), written=(".h5ad",),
+           claims=signatures.is_anndata),
+    Format("spatial_data", "SpatialData", PointTable, lambda: Codec(_lazy.spatial_data.read),
+           claims=signatures.has_wanted_table),
+    Format("spot_folders", "spatial transcriptomics output", PointTable,
+           lambda: Codec(_lazy.spot_folders.read), claims=signatures.is_spot_output),
 )  # fmt: skip
 FORMATS: tuple[Format[Any], ...] = _ENTRIES
 WRITERS = {suffix: entry for entry in FORMATS for suffix in entry.written}

@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from napari_neurtv.io.axes import order_like
-from napari_neurtv.io.errors import FileError, warn
+from napari_neurtv.io.casting import marker_from, marker_text
+from napari_neurtv.io.errors import FileError, listed, warn
+from napari_neurtv.io.formats import envi_map
 from napari_neurtv.io.formats.text import read_text
 from napari_neurtv.io.lazy import raw_array
-from napari_neurtv.io.records import Raster, ReadOptions
+from napari_neurtv.io.losses import Fact, lost
+from napari_neurtv.io.records import Channel, Raster, ReadOptions
 from napari_neurtv.io.units import unit_ratios
 
 DATA_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", "")
@@ -23,8 +26,21 @@ _STORED_AXES = {"bsq": "CYX", "bil": "YCX", "bip": "YXC"}
 _FIELD = re.compile(r"^([^=\n]+)=[ \t]*(\s*\{[^}]*\}|.*)", re.MULTILINE)
 _OWN_FIELDS = (
     "samples", "lines", "bands", "header offset", "data type", "interleave", "byte order",
-    "wavelength", "wavelength units", "bbl", "data ignore value",
+    "wavelength", "wavelength units", "bbl", "data ignore value", "major frame offsets",
+    "minor frame offsets", "file compression", "neurtv",
 )  # fmt: skip
+# Other formats hold these too.
+_SHARED_FIELDS = (
+    "file type", "band names", "data gain values", "data offset values",
+    "reflectance scale factor", "map info", "coordinate system string", "pixel size",
+)  # fmt: skip
+_NEVER_DATA = (
+    ".hdr", ".sta", ".xml", ".txt", ".csv", ".tsv", ".json", ".log", ".prj", ".aux", ".ovr", ".enp",
+    ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".npy", ".npz", ".mat", ".h5", ".pdf", ".zip",
+)  # fmt: skip
+
+_IN_LIST = str.maketrans(",{}\n", ";() ")
+_INCOMPLETE = '"incomplete": true'
 
 Header = dict[str, str]
 
@@ -34,7 +50,17 @@ def header_beside(data_path: Path) -> Path | None:
 
 
 def _data_beside(header_path: Path) -> Path | None:
-    return _neighbour(header_path, (header_path.stem + end for end in DATA_SUFFIXES))
+    """Under a usual suffix, or else under a camera maker's own."""
+    if usual := _neighbour(header_path, (header_path.stem + end for end in DATA_SUFFIXES)):
+        return usual
+    others = [
+        item
+        for item in header_path.parent.iterdir()
+        if header_path.stem.lower() in (item.stem.lower(), item.name.lower())
+        and item.suffix.lower() not in _NEVER_DATA
+        and item.is_file()
+    ]
+    return max(others, key=lambda item: item.stat().st_size, default=None)
 
 
 def companion_of(path: Path) -> Path | None:
@@ -43,7 +69,7 @@ def companion_of(path: Path) -> Path | None:
         return None
     if path.suffix.lower() == ".hdr":
         return _data_beside(path)
-    return header_beside(path) if path.suffix.lower() in DATA_SUFFIXES else None
+    return header_beside(path) if path.suffix.lower() not in _NEVER_DATA else None
 
 
 def _neighbour(path: Path, names: Iterable[str]) -> Path | None:
@@ -60,26 +86,39 @@ def read(path: Path, options: ReadOptions) -> Raster:
     header_path = path if is_header else header_beside(path)
     if header_path is None:
         raise FileError(f"it has no ENVI header: put {path.stem}.hdr in the same folder")
-    header = _parse(read_text(header_path))
+    text = read_text(header_path)
+    header = _parse(text)
+    comments = [line.strip() for line in text.splitlines() if line.lstrip().startswith(";")]
+    fields = {key: value for key, value in header.items() if key not in _OWN_FIELDS}
+    others = [key for key in fields if key not in _SHARED_FIELDS]
     data_path = _data_beside(path) if is_header else path
     if data_path is None:
         raise FileError(f"its data file is missing: put {path.stem}.img in the same folder")
     data, interleave = _values(data_path, header)
     wavelengths = _per_band(header, "wavelength", data.shape[2])
     good = _per_band(header, "bbl", data.shape[2]) or ()
-    ignored = _numbers(header, "data ignore value")
+    where = envi_map.position(header, data.shape[:2])
+    extras = [f"the header fields {listed(others, 4)}"] * bool(others)
+    extras += ["the header's comments"] * bool(comments)
+    extras += ["the coordinate system"] * envi_map.has_own_crs(header, where)
     return Raster(
         data=data,
         axes="YXC",
         wavelengths=wavelengths,
         wavelength_units=header.get("wavelength units"),
         bad_bands=tuple(band for band, flag in enumerate(good) if not flag),
-        nodata=_as_stored(ignored[0], data.dtype) if ignored else None,
-        **_pixel_size(header),
+        nodata=_ignored(header, data.dtype),
+        channels=_channels(header, data.shape[2]),
+        map_position=where,
+        **envi_map.pixel_size(header),
         source={
             "interleave": interleave,
-            "cube_shape": list(data.shape),
-            "header": {key: value for key, value in header.items() if key not in _OWN_FIELDS},
+            "header": fields,
+            "comments": comments,
+            "extras": {"envi": extras},
+            "restoration": {"incomplete": True}
+            if _INCOMPLETE in header.get("neurtv", "")
+            else None,
         },
     )
 
@@ -98,7 +137,7 @@ def _parse(text: str) -> Header:
         key, value = " ".join(name.lower().split()), value.strip()
         if value.startswith("{") and (not value.endswith("}") or re.search(r"\n.*=\s*\{", value)):
             raise FileError(f"the header's {key!r} lacks its closing brace: correct the header")
-        if key in _OWN_FIELDS:
+        if key in _OWN_FIELDS and key != "neurtv":
             value = re.sub(r";.*", "", value).strip()
         if value.strip("{} \n"):
             header[key] = value
@@ -128,10 +167,22 @@ def _per_band(header: Header, key: str, bands: int) -> tuple[float, ...] | None:
     return values if len(values) == bands else None
 
 
-def _as_stored(value: float, dtype: Any) -> float:
-    """A float32 cube holds -3.4e38 as the nearest float32, which the header's text is not."""
-    with np.errstate(over="ignore"):
-        return float(dtype.type(value)) if dtype.kind == "f" else value
+def _ignored(header: Header, dtype: Any) -> float | None:
+    _numbers(header, "data ignore value")  # raises if it is not numeric
+    texts = re.findall(r"[^{},\s]+", header.get("data ignore value", ""))
+    return marker_from(texts[0], dtype) if texts else None
+
+
+def _channels(header: Header, bands: int) -> tuple[Channel, ...]:
+    names = [" ".join(name.split()) for name in header.get("band names", "").strip("{}").split(",")]
+    factor = (*_numbers(header, "reflectance scale factor"), 1.0)[0] or 1.0
+    gains = _per_band(header, "data gain values", bands) or (1 / factor,) * bands
+    offsets = _per_band(header, "data offset values", bands) or (0.0,) * bands
+    names = names if len(names) == bands else [""] * bands
+    return tuple(
+        Channel(name=name or None, scale=gain, offset=offset)
+        for name, gain, offset in zip(names, gains, offsets, strict=True)
+    )
 
 
 def _values(path: Path, header: Header) -> tuple[Any, str]:
@@ -150,11 +201,35 @@ def _values(path: Path, header: Header) -> tuple[Any, str]:
     is_stated = "byte order" in header
     is_big = _integer(header, "byte order") if is_stated else _looks_big_endian(path, dtype, offset)
     shape, order = tuple(sides[letter] for letter in stored), tuple(order_like(stored, "YXC"))
-    data = raw_array(path, dtype.newbyteorder(">" if is_big else "<"), shape, offset, order)
-    spare = path.stat().st_size - offset - data.dtype.itemsize * int(np.prod(shape))
+    size = path.stat().st_size - offset
+    skipped, strides = _frames(header, shape, dtype.itemsize, size)
+    stored_type = dtype.newbyteorder(">" if is_big else "<")
+    data = raw_array(path, stored_type, shape, offset + skipped, order, strides)
+    spare = size - shape[0] * strides[0]
     if spare >= sides["X"] * dtype.itemsize:
         warn(f"{path.name} is {spare:,} bytes longer than its header says: check the header")
     return data, interleave
+
+
+def _frames(
+    header: Header, shape: tuple[int, ...], width: int, size: int
+) -> tuple[int, tuple[int, ...]]:
+    """The bytes before the first value, and the strides, given the padding around each frame."""
+    major, minor = (
+        tuple(map(int, _numbers(header, f"{kind} frame offsets"))) or (0, 0)
+        for kind in ("major", "minor")
+    )
+    if len(major) != 2 or len(minor) != 2 or min(major + minor) < 0:
+        raise FileError("the header's frame offsets need two byte counts each: correct the header")
+    readings = [(sum(major), sum(minor))]
+    if header.get("interleave", "bsq").lower() == "bsq":  # to some, its major frame is a line
+        readings.append((0, sum(major + minor)))
+    for outer, inner in readings:
+        row = shape[2] * width + inner
+        strides = (shape[1] * row + outer, row, width)
+        if not any(major + minor) or shape[0] * strides[0] == size:
+            return major[0] + minor[0], strides
+    raise FileError("its length does not fit the header's frame offsets: correct the header")
 
 
 def _looks_big_endian(path: Path, dtype: Any, offset: int) -> bool:
@@ -173,23 +248,6 @@ def _looks_big_endian(path: Path, dtype: Any, offset: int) -> bool:
     return is_big
 
 
-def _pixel_size(header: Header) -> dict[str, Any]:
-    if "map info" in header:
-        parts = header["map info"].strip("{}").lower().split(",")
-        sizes, text = parts[5:7], ",".join(parts)
-        in_metres = "meters" in text or ("units" not in text and "utm" in parts[0])
-    else:
-        sizes = header.get("pixel size", "").strip("{}").split(",")[:2]
-        in_metres = "meters" in header.get("pixel size", "").lower()
-    try:
-        width, height = (abs(float(size)) for size in sizes)
-    except ValueError:
-        return {}
-    if not (in_metres and width and height):
-        return {}
-    return {"spacing": (height, width, 1.0), "units": ("m", "m", None)}
-
-
 def check(raster: Raster) -> None:
     if len(raster.axes) > 3:
         raise FileError(f"ENVI holds one cube, not axes {raster.axes}: write TIFF or Zarr")
@@ -203,7 +261,7 @@ def companion_for(path: Path) -> Path:
     return path.with_name(path.stem + ("" if has_suffix else ".img"))
 
 
-def write(path: Path, raster: Raster) -> None:
+def write(path: Path, raster: Raster) -> list[str]:
     raster = raster.transposed(order_like(raster.axes, "YXCSZTQ"))
     cube = np.atleast_3d(raster.data)
     cube = cube.astype({"?": "u1", "b": "i2", "e": "f4"}.get(cube.dtype.char, cube.dtype))
@@ -215,7 +273,24 @@ def write(path: Path, raster: Raster) -> None:
     values.tofile(companion_for(path) if is_header else path)
     fields = _header_for(raster, cube, interleave)
     text = "".join(f"{key} = {value}\n" for key, value in fields.items())
+    text += "".join(f"{comment}\n" for comment in raster.source.get("comments", ()))
     (path if is_header else companion_for(path)).write_text("ENVI\n" + text, "utf-8")
+    kept = {
+        Fact.WAVELENGTHS,
+        Fact.BAD_BANDS,
+        Fact.NODATA,
+        Fact.NAMES,
+        Fact.SCALING,
+        Fact.INCOMPLETE,
+    }
+    stated = {
+        Fact.AXES: not {"T", "Z"} & set(raster.axes),
+        Fact.PIXEL_SIZE: fields.keys() & {"map info", "pixel size"} and "Z" not in raster.steps,
+        Fact.MAP: "map info" in fields,
+        Fact.CRS: (where := envi_map.position(fields, cube.shape[:2])) and where.has_crs,
+    }
+    kept |= {fact for fact, is_stated in stated.items() if is_stated}
+    return lost(raster, kept, ["envi"] * raster.is_as_read)
 
 
 def _header_for(raster: Raster, cube: Any, interleave: str) -> dict[str, Any]:
@@ -231,8 +306,12 @@ def _header_for(raster: Raster, cube: Any, interleave: str) -> dict[str, Any]:
         "byte order": 0,
     }
     # Map positions and band names would be wrong for a cube that was cropped or resampled.
-    if raster.source.get("cube_shape") == list(cube.shape):
+    if raster.is_as_read and "header" in raster.source:
         header |= raster.source["header"]
+    else:
+        header |= _band_fields(raster.channels)
+        if raster.map_position and raster.map_position.shape == (lines, samples):
+            header |= envi_map.fields(raster.map_position, raster.units[0])
     if all(raster.units[:2]) and "map info" not in header:
         to_metres = unit_ratios([*raster.units[:2], "m"])
         height, width = (raster.spacing[axis] * to_metres[axis] for axis in (0, 1))
@@ -244,12 +323,23 @@ def _header_for(raster: Raster, cube: Any, interleave: str) -> dict[str, Any]:
     if raster.bad_bands:
         header["bbl"] = _braced(int(band not in raster.bad_bands) for band in range(bands))
     if raster.nodata is not None:
-        header["data ignore value"] = f"{raster.nodata:.17g}"
-    if "restoration" in raster.source:
+        header["data ignore value"] = marker_text(raster.nodata)
+    if raster.source.get("restoration"):
         # A header value cannot nest braces.
         text = json.dumps(raster.source["restoration"])
         header["neurtv"] = _braced([text.replace("{", "(").replace("}", ")")])
     return header
+
+
+def _band_fields(channels: tuple[Channel, ...]) -> dict[str, str]:
+    fields = {}
+    if any(channel.name for channel in channels):
+        names = (channel.name or f"Band {index + 1}" for index, channel in enumerate(channels))
+        fields["band names"] = _braced(name.translate(_IN_LIST) for name in names)
+    if any(channel.is_scaled for channel in channels):
+        fields["data gain values"] = _braced(channel.scale for channel in channels)
+        fields["data offset values"] = _braced(channel.offset for channel in channels)
+    return fields
 
 
 def _braced(values: Iterable[object]) -> str:

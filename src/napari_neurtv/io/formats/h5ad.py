@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from napari_neurtv.io import limits
 from napari_neurtv.io.errors import AmbiguousFileError, FileError, choose, warn
 from napari_neurtv.io.formats.tissue import check_hdf5_size, spot_diameter, tissue_image
+from napari_neurtv.io.formats.zarr_store import checked_bytes
+from napari_neurtv.io.losses import lost_from_table
 from napari_neurtv.io.point_columns import dense, unique_names
 from napari_neurtv.io.records import Array, PointTable, ReadOptions
 
@@ -36,6 +39,10 @@ def _ignoring_warnings() -> Iterator[None]:
 
 
 def _load(path: Path) -> Any:
+    if path.is_dir():
+        limits.checked_size((checked_bytes(path) + 1,), np.uint8, limits.MAX_WHOLE_BYTES)
+        with _ignoring_warnings():
+            return anndata.read_zarr(path)
     with h5py.File(path, "r") as file:
         check_hdf5_size(file)
     with _ignoring_warnings():
@@ -65,8 +72,28 @@ def read(path: Path, options: ReadOptions) -> PointTable:
         spatial_gains=restored[2] if restored else None,
         tissue=tissue_image(library.get("images", {}).get, scales),
         spot_diameter=spot_diameter(scales),
-        source={"matrix": name},
+        source={"matrix": name, "anndata": str(path), **_described(spots, name)},
     )
+
+
+def _described(spots: Any, matrix: str) -> dict[str, Any]:
+    """What only AnnData can hold, and how its latest result was made."""
+    results = list(takewhile(spots.uns.__contains__, _layer_names()))
+    ours = tuple(f"{name}_" for name in results)
+    parts = {
+        "layers": [name for name in spots.layers if name not in (matrix, *results)],
+        "var": [name for name in spots.var if not name.startswith(ours)],
+        "obsm": [name for name in spots.obsm if "spatial" not in name],
+        "obsp": list(spots.obsp),
+        "uns": [name for name in spots.uns if name not in ("spatial", *results)],
+    }
+    names = [part for part, entries in parts.items() if entries]
+    described: dict[str, Any] = {
+        "extras": {"h5ad": [f"AnnData's {', '.join(names)}"] * bool(names)}
+    }
+    with suppress(IndexError, TypeError, ValueError):
+        described["restoration"] = json.loads(spots.uns[results[-1]])
+    return described
 
 
 def _checked(matrix: Any) -> Any:
@@ -119,20 +146,24 @@ def check(table: PointTable) -> None:
         raise FileError("h5ad needs genes or numeric columns, and there are none: write PLY or CSV")
 
 
-def write(path: Path, table: PointTable) -> None:
+def write(path: Path, table: PointTable) -> list[str]:
     with _ignoring_warnings():
-        spots = _original(table) if table.source.get("format") == "h5ad" else _assembled(table)
+        spots = _original(table) if "anndata" in table.source else _assembled(table)
         if table.restored_expression is not None:
             _add_layer(spots, table)
+        elif table.source.get("restoration") and LAYER not in spots.uns:
+            spots.uns[LAYER] = json.dumps(table.source["restoration"])
         # pandas may hold text in a type that anndata writes only when allowed to.
         with anndata.settings.override(allow_write_nullable_strings=True):
             spots.write_h5ad(path, compression="gzip", convert_strings_to_categoricals=False)
+    losses = lost_from_table(table, ["h5ad"], keeps_tissue=True)
+    return losses + ["the colours"] * (table.colours is not None)
 
 
 def _original(table: PointTable) -> Any:
     """The source file, with the fields that a point table lacks; a new one if it has changed."""
-    source = Path(table.source["path"])
-    spots = _load(source) if source.is_file() else None
+    source = Path(table.source["anndata"])
+    spots = _load(source) if source.exists() else None
     if spots is None or not _is_source_of(table, spots):
         warn(f"{source.name} has moved or changed, so only the spots and genes were written")
         return _assembled(table)
@@ -163,12 +194,14 @@ def _assembled(table: PointTable) -> Any:
     obs = columns.drop(columns=_BARCODE, errors="ignore").set_axis([str(b) for b in barcodes])
     obs = obs.rename(columns=lambda name: name.replace("/", "_"))  # HDF5's path separator
     var = pd.DataFrame(index=list(genes))
-    if len(table.source.get("gene_ids", ())) == len(genes):
-        var["gene_ids"] = table.source["gene_ids"]
+    for name, values in table.source.get("gene_features", {}).items():
+        if len(values) == len(genes):
+            var[name] = values
     position = np.ascontiguousarray(table.coordinates[:, ::-1])
     spots = anndata.AnnData(matrix, obs=obs, var=var, obsm={"spatial": position})
     if table.tissue is not None:
-        scales = {"tissue_hires_scalef": 1 / table.tissue.spacing[0]}
+        scales = dict(table.source.get("scale_factors", {}))
+        scales["tissue_hires_scalef"] = 1 / table.tissue.spacing[0]
         if table.spot_diameter:
             scales["spot_diameter_fullres"] = table.spot_diameter
         library = {"images": {"hires": np.asarray(table.tissue.data)}, "scalefactors": scales}

@@ -10,6 +10,7 @@ from numpy.lib import format as npy_format
 from napari_neurtv.io.axes import guess_axes
 from napari_neurtv.io.errors import FileError
 from napari_neurtv.io.lazy import raw_array
+from napari_neurtv.io.losses import in_true_values, lost
 from napari_neurtv.io.records import Raster, ReadOptions
 
 
@@ -27,6 +28,8 @@ def read(path: Path, options: ReadOptions) -> Raster:
     return Raster(data=data, axes=guess_axes(shape), source={"axes_are_guessed": True})
 
 
-def write(path: Path, raster: Raster) -> None:
+def write(path: Path, raster: Raster) -> list[str]:
+    raster = in_true_values(raster)
     with path.open("wb") as file:  # given a name, numpy would add ".npy" to ".NPY"
         np.save(file, raster.data, allow_pickle=False)
+    return lost(raster, ())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from napari_neurtv.io import limits
 from napari_neurtv.io.casting import cast_with_warning
 from napari_neurtv.io.errors import FileError, listed, warn
 from napari_neurtv.io.formats.text import read_text
+from napari_neurtv.io.losses import is_incomplete, lost_from_table
 from napari_neurtv.io.point_columns import COLOUR_NAMES, flattened, unique_names
 from napari_neurtv.io.records import Array, PointTable, ReadOptions
 
@@ -24,27 +26,73 @@ _TYPE_NAMES = {
 }  # fmt: skip
 _COLOUR_SPELLINGS = (COLOUR_NAMES, tuple(f"diffuse_{name}" for name in COLOUR_NAMES), tuple("rgb"))
 _MAX_HEADER_BYTES = 2**20
+_INCOMPLETE = b"comment NeurTV: incomplete, as the run was stopped"
+
+
+@dataclass(frozen=True)
+class _Original:
+    """The parts of a source file that its result repeats. Other elements are kept as bytes."""
+
+    encoding: str = "binary_little_endian"
+    comments: tuple[bytes, ...] = ()
+    headers: tuple[bytes, bytes] = (b"", b"")  # of the elements before and after the vertices
+    bodies: tuple[bytes, bytes] = (b"", b"")
+    vertex_count: int = 0
+    colour_names: tuple[str, ...] = COLOUR_NAMES
+    white: int = 255
 
 
 def read(path: Path, options: ReadOptions) -> PointTable:
-    properties, faces = _load(path)
+    header, comments, body = _split(path)
+    elements = _elements(header, body)
+    properties = _properties(elements["vertex"], path)
     dtypes = {name: values.dtype.name for name, values in properties.items()}
     coordinates = np.column_stack([properties.pop(name) for name in "zyx"]).astype(np.float64)
-    colours = None
+    colours, original = None, _around_vertices(header, body, elements)
     if colour_names := next((n for n in _COLOUR_SPELLINGS if set(n) <= set(properties)), ()):
         colours = np.column_stack([properties.pop(name) for name in colour_names])
         is_bytes = colours.dtype.kind in "iu" or np.nanmax(colours) > 1
-        colours = colours / (65535 if colours.max() > 255 else 255 if is_bytes else 1)
+        white = 65535 if colours.max() > 255 else 255 if is_bytes else 1
+        colours, original = (
+            colours / white,
+            replace(original, colour_names=colour_names, white=white),
+        )
+    others = [name for name, element in elements.items() if name != "vertex" and element["length"]]
+    extras = [f"the PLY elements {listed(others)}"] * bool(others)
     return PointTable(
         coordinates=coordinates,
         colours=colours,
         columns=pd.DataFrame(properties, index=range(len(coordinates))),
-        source={"dtypes": dtypes, "faces": faces, "vertex_count": len(coordinates)},
+        source={
+            "dtypes": dtypes,
+            "properties": list(dtypes),
+            "ply": replace(original, comments=tuple(c for c in comments if c != _INCOMPLETE)),
+            "extras": {"ply": extras + ["the comments"] * bool(comments)},
+            "restoration": {"incomplete": True} if _INCOMPLETE in comments else None,
+        },
     )
 
 
-def _load(path: Path) -> tuple[dict[str, Array], Array | None]:
-    header, body = _split(path)
+def _around_vertices(header: bytes, body: bytes, elements: dict[str, Any]) -> _Original:
+    encoding = header.split()[2].decode()
+    is_text = encoding == "ascii"
+    at = list(elements).index("vertex")
+    sizes = [
+        element["length"] if is_text or not element["length"] else element["data"].nbytes
+        for element in elements.values()
+    ]
+    start, stop = sum(sizes[:at]), sum(sizes[: at + 1])
+    if is_text:
+        lines = body.splitlines(keepends=True)
+        bodies = b"".join(lines[:start]), b"".join(lines[stop:])
+    else:
+        bodies = body[:start], body[stop:]
+    blocks = re.findall(rb"(?m)^element.*\n(?:property.*\n)*", header)
+    headers = b"".join(blocks[:at]), b"".join(blocks[at + 1 :])
+    return _Original(encoding, (), headers, bodies, elements["vertex"]["length"])
+
+
+def _elements(header: bytes, body: bytes) -> dict[str, Any]:
     try:
         mesh = load_ply(io.BytesIO(header + body), fix_texture=False, skip_materials=True)
     except ValueError as error:
@@ -55,7 +103,10 @@ def _load(path: Path) -> tuple[dict[str, Array], Array | None]:
             "polygons: copy it again, or export it as a point cloud or a triangle mesh"
         ) from error
     # trimesh exposes non-standard vertex properties only in this raw record.
-    vertices: Any = mesh["metadata"]["_ply_raw"]["vertex"]
+    return dict(mesh["metadata"]["_ply_raw"])
+
+
+def _properties(vertices: Any, path: Path) -> dict[str, Array]:
     properties = {}
     for name, kind in vertices["properties"].items():
         if "(" in kind:
@@ -68,12 +119,11 @@ def _load(path: Path) -> tuple[dict[str, Array], Array | None]:
                 "copy it again"
             )
         properties[name] = values.astype(np.dtype(kind).newbyteorder("="))
-    faces = mesh.get("faces")
-    return properties, np.asarray(faces, np.int32) if np.ndim(faces) == 2 else None
+    return properties
 
 
-def _split(path: Path) -> tuple[bytes, bytes]:
-    """The header without comments or blank lines, which trimesh fails on, and the data after it."""
+def _split(path: Path) -> tuple[bytes, list[bytes], bytes]:
+    """The header without comments or blank lines, which trimesh fails on; comments; data."""
     limits.checked_size((path.stat().st_size,), np.uint8, limits.MAX_WHOLE_BYTES)
     with path.open("rb") as file:
         is_binary = b"format binary" in file.read(_MAX_HEADER_BYTES)
@@ -96,7 +146,7 @@ def _split(path: Path) -> tuple[bytes, bytes]:
             f"its header claims {sum(counts):,} points and faces, more than its data holds: "
             "copy it again"
         )
-    return header, body
+    return header, [line for line in lines if line.startswith((b"comment", b"obj_info"))], body
 
 
 def check(table: PointTable) -> None:
@@ -104,39 +154,63 @@ def check(table: PointTable) -> None:
         raise FileError("PLY holds at most three coordinates: write CSV")
 
 
-def write(path: Path, table: PointTable) -> None:
+def write(path: Path, table: PointTable) -> list[str]:
     """Not through trimesh, which would round coordinates to float32."""
-    frame = flattened(table, "zyx"[-table.coordinates.shape[1] :])
+    original: _Original = table.source.get("ply", _Original())
+    frame = _vertices(table, original)
+    text = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+    losses = lost_from_table(table, ["ply"]) + [f"the text in {listed(text)}"] * bool(text)
+    if original.vertex_count != len(frame) and any(original.bodies):
+        losses.append("the mesh's faces, as points were added or deleted")
+        original = replace(original, headers=(b"", b""), bodies=(b"", b""))
+    frame = frame.drop(columns=text)
+    names = unique_names(re.sub(r"[^!-~]+", "_", name) for name in frame.columns)
+    dtypes = table.source.get("dtypes", {}) if "ply" in table.source else {}
+    columns = [_stored(name, frame.iloc[:, i].to_numpy(), dtypes) for i, name in enumerate(names)]
+    element = f"element vertex {len(frame)}\n"
+    for name, values in zip(names, columns, strict=True):
+        element += f"property {_TYPE_NAMES[values.dtype.str[1:]]} {name}\n"
+    comments = [*original.comments, *[_INCOMPLETE] * is_incomplete(table)]
+    parts = [f"ply\nformat {original.encoding} 1.0\n".encode(), *(c + b"\n" for c in comments)]
+    parts += [original.headers[0], element.encode(), original.headers[1], b"end_header\n"]
+    parts += [original.bodies[0], _encoded(columns, original.encoding), original.bodies[1]]
+    path.write_bytes(b"".join(parts))
+    return losses
+
+
+def _vertices(table: PointTable, original: _Original) -> Any:
+    """The properties, with the source's names, scale of colours and order."""
+    frame = flattened(replace(table, colours=None), "zyx"[-table.coordinates.shape[1] :])
     if table.coordinates.shape[1] == 2:
         frame.insert(2, "z", 0.0, allow_duplicates=True)
-    if text := [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
-        warn(f"PLY holds only numbers, so {listed(text)} was left out: write CSV to keep it")
-        frame = frame.drop(columns=text)
-    names = unique_names(re.sub(r"[^!-~]+", "_", name) for name in frame.columns)
-    columns = [_stored(name, frame.iloc[:, i].to_numpy(), table) for i, name in enumerate(names)]
-    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(frame)}"]
-    for name, values in zip(names, columns, strict=True):
-        header.append(f"property {_TYPE_NAMES[values.dtype.str[1:]]} {name}")
-    little = [values.astype(values.dtype.newbyteorder("<")) for values in columns]
-    body = np.rec.fromarrays(little).tobytes()
-    faces = table.source.get("faces")
-    if faces is not None and table.source["vertex_count"] != len(frame):
-        warn("the mesh's faces were left out, as points were added or deleted")
-    elif faces is not None:
-        header += [f"element face {len(faces)}", "property list uchar int vertex_indices"]
-        records = np.empty(len(faces), [("count", "u1"), ("corners", "<i4", faces.shape[1])])
-        records["count"], records["corners"] = faces.shape[1], faces
-        body += records.tobytes()
-    path.write_bytes("\n".join([*header, "end_header\n"]).encode() + body)
+    dtypes = table.source.get("dtypes", {})
+    if table.colours is not None and not set(original.colour_names) & set(frame):
+        for index, name in enumerate(original.colour_names):
+            values = table.colours[:, index].clip(0, 1) * original.white
+            dtype = dtypes.get(name, np.uint8) if np.isfinite(values).all() else np.float32
+            frame.insert(3 + index, name, cast_with_warning(values, dtype))
+    if "ply" not in table.source:
+        return frame
+    known = [name for name in table.source["properties"] if name in frame]
+    return frame[list(dict.fromkeys([*known, *frame.columns]))]
 
 
-def _stored(name: str, values: Array, table: PointTable) -> Array:
+def _encoded(columns: list[Array], encoding: str) -> bytes:
+    if encoding == "ascii":
+        rows = zip(*(values.astype(str) for values in columns), strict=True)
+        return "".join(" ".join(row) + "\n" for row in rows).encode()
+    order: Any = ">" if encoding == "binary_big_endian" else "<"
+    return np.rec.fromarrays([v.astype(v.dtype.newbyteorder(order)) for v in columns]).tobytes()
+
+
+def _stored(name: str, values: Array, dtypes: dict[str, str]) -> Array:
     """A column in a type that PLY has."""
-    is_colour = name in COLOUR_NAMES and np.isfinite(values).all()
-    if is_colour and (table.colours is not None or 1 < values.max() < 256):
+    is_colour = name in COLOUR_NAMES and not dtypes and np.isfinite(values).all()
+    if is_colour and 1 < values.max() < 256:
         return cast_with_warning(values, np.uint8)
-    if name in ("x", "y", "z") and np.array_equal(values, values.astype(np.float32)):
-        return values.astype(np.float32)
+    if name in ("x", "y", "z"):
+        narrow = values.astype(dtypes.get(name, np.float32))
+        return narrow if np.array_equal(values, narrow) else values
     if values.dtype.str[1:] in _TYPE_NAMES:
         return values
     fits = values.dtype.kind in "biu" and np.array_equal(values, values.astype(np.int32))

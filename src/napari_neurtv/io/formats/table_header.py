@@ -6,22 +6,17 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import islice, takewhile
 
-from napari_neurtv.io.errors import AmbiguousFileError, FileError, listed
+from napari_neurtv.io.errors import FileError
+from napari_neurtv.io.formats.table_coordinates import chosen, likeliest
 from napari_neurtv.io.point_columns import unique_names
-from napari_neurtv.io.units import unit_symbol
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SEARCHED = 200
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//)")  # #N/A and #DIV/0! are values
-_UNIT = re.compile(r"(.*?)\s*[\[(]([^\])]*)[\])]|(.*)[ _]([^ _]+)")
-_AFFIX = r"(?:pos(?:ition)?|coord(?:inate)?|centroid|cent(?:er|re)|location|spatial|global|pixel)"
-_AXIS = re.compile(rf"(?:{_AFFIX}[ _.-]*)*([xyz])(?:[ _.-]*{_AFFIX})*")
-_OTHER_NAMES = {
-    "pxl_col_in_fullres": "x", "pxl_row_in_fullres": "y", "imagecol": "x", "imagerow": "y"
-}  # fmt: skip
+_MAX_HEADER_ROWS = 4  # TrackMate has three of names and one of units
 
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -29,7 +24,8 @@ Row = tuple[int, list[str]]  # line number and cells
 @dataclass(frozen=True)
 class TableHeader:
     delimiter: str
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # none empty or repeated
+    written: tuple[str, ...] | None  # as in the file, if it has a header
     first_line: int  # index of the line after the header
     coordinates: tuple[str, ...]  # in array order
 
@@ -50,42 +46,70 @@ def is_comment(cells: Sequence[str]) -> bool:
     return bool(_COMMENT.match(cells[0]))
 
 
-def split_unit(name: str) -> tuple[str, str | None]:
-    """A name without its unit, and the unit: "x [nm]" and "x_nm" give ("x", "nm")."""
-    if match := _UNIT.fullmatch(name):
-        if match[2] is not None:
-            return match[1], unit_symbol(match[2])
-        if unit_symbol(match[4]) or match[4].lower() in ("px", "pix", "pixels"):
-            return match[3], unit_symbol(match[4])
-    return name, None
-
-
 def find_header(lines: Sequence[str], wanted: tuple[str, ...] | None) -> TableHeader:
     """The header is the first line that names the coordinates and has numbers under it."""
-    if wanted is not None and not 2 <= len(set(wanted)) == len(wanted) <= 3:
-        raise FileError(f"coordinates are two or three different columns, not {listed(wanted)}")
     head = lines[:_LINES_SEARCHED]
     for index, line in enumerate(head):
+        line = _COMMENT.sub("", line, 1) if _COMMENT.match(line) else line
         for delimiter in _DELIMITERS:
-            cells = _cells(_COMMENT.sub("", line, 1) if _COMMENT.match(line) else line, delimiter)
-            if not _coordinates(_names(cells), wanted):
+            cells = _cells(line, delimiter)
+            if not likeliest(_names(cells), wanted):
                 continue
-            rows = (row for _, row in rows_of(head, delimiter, index + 1) if not is_comment(row))
-            below = list(islice(rows, 2))  # the first may give units
+            below = _rows_below(head, delimiter, index)
             if not below:
                 raise FileError("it has a header but no rows: export it again")
-            # R leaves out the name of its column of row names.
-            has_row_names = len(below[0]) == len(cells) + 1 and '"' in line and below[0][-1] != ""
-            names = _names([""] * has_row_names + cells)
-            has_numbers = any(_has_digit(cell) for row in below for cell in row)
-            # A title may mention x and y as well, but then the true header comes next.
-            later = (s for s in head[index + 1 :] if s.strip(" \t\n,;") and not _COMMENT.match(s))
-            next_line = next(later, "")
-            is_title = any(_coordinates(_names(_cells(next_line, d)), wanted) for d in _DELIMITERS)
-            if has_numbers and len(below[-1]) > 1 and not is_title:
-                return TableHeader(delimiter, names, index + 1, _unambiguous(names, wanted))
-    delimiter, names, first_line = _fallback_header(head)
-    return TableHeader(delimiter, names, first_line, _unambiguous(names, wanted))
+            if _is_header(cells, below, head, index, wanted) and not (
+                delimiter == " " and _has_other_delimiter(line, head, index)
+            ):
+                # R leaves out the name of its column of row names.
+                has_row_names = len(below[0]) == len(cells) + 1 and '"' in line and below[0][-1]
+                return _header(delimiter, [""] * bool(has_row_names) + cells, index + 1, wanted)
+    delimiter, cells, line_number = first_full_row(head)
+    if sum(map(_has_digit, cells)) < 2:
+        return _header(delimiter, cells, line_number, wanted)
+    numbered = [f"column {index + 1}" for index in range(len(cells))]
+    return replace(_header(delimiter, numbered, line_number - 1, wanted), written=None)
+
+
+def _header(
+    delimiter: str, cells: Sequence[str], first_line: int, wanted: tuple[str, ...] | None
+) -> TableHeader:
+    names = _names(cells)
+    return TableHeader(delimiter, names, tuple(cells), first_line, chosen(names, wanted))
+
+
+def _rows_below(head: Sequence[str], delimiter: str, index: int) -> list[list[str]]:
+    rows = (row for _, row in rows_of(head, delimiter, index + 1) if not is_comment(row))
+    return list(islice(rows, _MAX_HEADER_ROWS))
+
+
+def _is_header(
+    cells: Sequence[str],
+    below: list[list[str]],
+    head: Sequence[str],
+    index: int,
+    wanted: tuple[str, ...] | None,
+) -> bool:
+    """A title may mention x and y too, but then the header comes next, and has other columns."""
+    words = list(takewhile(lambda row: not any(map(_has_digit, row)), below))
+    if len(words) == len(below) or len(below[len(words)]) < 2:
+        return False
+    later = (s for s in head[index + 1 :] if s.strip(" \t\n,;") and not _COMMENT.match(s))
+    next_line = next(later, "")
+    if not any(likeliest(_names(_cells(next_line, d)), wanted) for d in _DELIMITERS):
+        return len(words) <= 1
+    is_alike = sum(map(bool, cells)) == sum(map(bool, below[0])) and len(cells) == len(below[0])
+    return bool(words) and is_alike and not _COMMENT.match(head[index])
+
+
+def _has_other_delimiter(line: str, head: Sequence[str], index: int) -> bool:
+    """Whether a line's spaces are within its names, as another mark splits it like its rows."""
+    for delimiter in _DELIMITERS[:-1]:
+        cells, below = _cells(line, delimiter), _rows_below(head, delimiter, index)
+        fits = len(cells) > 1 and below and abs(len(below[-1]) - len(cells)) <= 1 < len(below[-1])
+        if fits and any(" " in cell for cell in cells):
+            return True
+    return False
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -101,56 +125,16 @@ def _names(cells: Sequence[str]) -> tuple[str, ...]:
     return unique_names(cell or f"unnamed {index + 1}" for index, cell in enumerate(spaced))
 
 
-def _candidates(names: Sequence[str]) -> dict[str, list[str]]:
-    """For each of z, y and x, the columns that could be it. A bare letter takes priority."""
-    bare: dict[str, list[str]] = {}
-    longer: dict[str, list[str]] = {}
-    for name in names:
-        plain = split_unit(re.sub(r"(?<=^[xyzXYZ])-\d+$", "", name))[0].lower()
-        if match := _AXIS.fullmatch(_OTHER_NAMES.get(plain.replace(" ", "_"), plain)):
-            (bare if len(plain) == 1 else longer).setdefault(match[1], []).append(name)
-    found = longer | bare
-    return {axis: found[axis] for axis in "zyx" if axis in found}
-
-
-def _coordinates(names: Sequence[str], wanted: tuple[str, ...] | None) -> tuple[str, ...]:
-    if wanted:
-        known = {name.lower(): name for name in names} | {name: name for name in names}
-        found = [known.get(name) or known.get(name.lower(), "") for name in reversed(wanted)]
-        return tuple(found) if all(found) else ()
-    for pattern in (r"axis[-_ ]\d", r"centroid-\d"):  # napari and scikit-image
-        numbered = [name for name in names if re.fullmatch(pattern, name.lower())]
-        if len(numbered) >= 2:
-            return tuple(sorted(numbered, key=str.lower))
-    candidates = _candidates(names)
-    has_plane = {"x", "y"} <= set(candidates)
-    return tuple(columns[0] for columns in candidates.values()) if has_plane else ()
-
-
-def _unambiguous(names: Sequence[str], wanted: tuple[str, ...] | None) -> tuple[str, ...]:
-    found = _coordinates(names, wanted)
-    duplicates = [c for c in _candidates(names).values() if len(c) > 1 and c[0] in found]
-    if found and (wanted or not duplicates):
-        return found
-    if wanted:
-        cause = f"it lacks one of the columns {listed(wanted)}"
-    elif duplicates:
-        cause = f"the columns {listed(duplicates[0])} could be the same coordinate"
-    else:
-        cause = "it has no columns named x and y"
-    raise AmbiguousFileError(cause, "coordinates", names)
-
-
-def _fallback_header(head: Sequence[str]) -> tuple[str, tuple[str, ...], int]:
-    """Without coordinate names, the table begins at the first row of the most common width."""
+def first_full_row(lines: Sequence[str]) -> tuple[str, list[str], int]:
+    """The delimiter, and the cells and the line number of the first row of the commonest width."""
     for delimiter in _DELIMITERS:
-        rows = [row for row in rows_of(head, delimiter) if not is_comment(row[1])]
+        rows = [
+            row for row in rows_of(lines[:_LINES_SEARCHED], delimiter) if not is_comment(row[1])
+        ]
         widths = Counter(len(cells) for _, cells in rows).most_common(1)
         if widths and widths[0][0] >= 2:
             width = widths[0][0]
             full = (r for r in rows if len(r[1]) == width and sum(map(bool, r[1])) >= 2)
             line, cells = next(full, rows[0])
-            if sum(map(_has_digit, cells)) < 2:
-                return delimiter, _names(cells), line
-            return delimiter, tuple(f"column {index + 1}" for index in range(width)), line - 1
+            return delimiter, cells, line
     raise FileError("it has no table of two or more columns: export it as CSV with x and y")

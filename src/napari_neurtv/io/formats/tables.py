@@ -13,27 +13,31 @@ import pandas as pd
 
 from napari_neurtv.io.errors import AmbiguousFileError, FileError, warn
 from napari_neurtv.io.formats import table_header, table_numbers
-from napari_neurtv.io.formats.table_header import Row, TableHeader, split_unit
+from napari_neurtv.io.formats.table_coordinates import others, split_unit
+from napari_neurtv.io.formats.table_header import Row, TableHeader
 from napari_neurtv.io.formats.table_numbers import MARKS, is_blank, is_number, numbers_in
 from napari_neurtv.io.formats.text import read_text
+from napari_neurtv.io.losses import NOWHERE, Fact, is_incomplete, lost_from_table
 from napari_neurtv.io.point_columns import flattened
 from napari_neurtv.io.records import Array, PointTable, ReadOptions
 from napari_neurtv.io.units import unit_symbol
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _ROWS_SAMPLED = 5000
+_SETTING = re.compile(r"[^\W\d][^:=]*(=|:(\s|$))|\[.*\]$")  # name: value, or [section]
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|sd|min|max):?", re.IGNORECASE)
 
 
 def read(path: Path, options: ReadOptions) -> PointTable:
     lines = io.StringIO(read_text(path)).readlines()
     header = table_header.find_header(lines, options.coordinates)
-    numbered = _body(lines, header)
-    units = [split_unit(name)[1] for name in header.coordinates]
-    has_number = any(is_number(cell, mark) for cell in numbered[0][1] for mark in ".,")
-    if len(numbered) > 1 and not has_number:  # the first row gives units
-        given = dict(zip(header.names, numbered.pop(0)[1], strict=True))
-        below = (unit_symbol(given[name].strip("[]()")) for name in header.coordinates)
+    every_row = list(table_header.rows_of(lines, header.delimiter, header.first_line))
+    kept_rows = _without_settings(every_row, header, path.name)
+    numbered = _body(kept_rows, header)
+    units, subheads = [split_unit(name)[1] for name in header.coordinates], []
+    while len(numbered) > 1 and not any(map(_is_numeric, numbered[0][1])):
+        subheads.append(dict(zip(header.names, numbered.pop(0)[1], strict=True)))  # such as units
+        below = (unit_symbol(subheads[-1][name].strip("[]()")) for name in header.coordinates)
         units = [named or other for named, other in zip(units, below, strict=True)]
     while len(numbered) > 1 and _SUMMARY.fullmatch(next(filter(None, numbered[-1][1]))):
         warn(f"line {numbered.pop()[0]} of {path.name} is a summary, and was left out")
@@ -52,18 +56,71 @@ def read(path: Path, options: ReadOptions) -> PointTable:
         coordinate_names=header.coordinates,
         units=tuple(units),
         columns=pd.DataFrame(columns, index=range(len(rows))),
-        source={"column_order": [_unescaped(name) for name in header.names]},
+        source={
+            "column_order": [_unescaped(name) for name in header.names],
+            "other_coordinates": others(header.names, header.coordinates),
+            **_described(lines, header, subheads, has_settings=len(kept_rows) < len(every_row)),
+        },
     )
 
 
-def _body(lines: Sequence[str], header: TableHeader) -> list[Row]:
+def _is_numeric(cell: str) -> bool:
+    return any(is_number(cell, mark) for mark in ".,")
+
+
+def _described(
+    lines: Sequence[str], header: TableHeader, subheads: list[dict[str, str]], *, has_settings: bool
+) -> dict[str, Any]:
+    """All above the first row, to be written back as it came."""
+    above = [line.strip() for line in lines[: header.first_line - bool(header.written)]]
+    comments = [line for line in above if table_header.is_comment([line])]
+    rows = [dict(zip(header.names, header.written, strict=True))] if header.written else []
+    rows = [{_unescaped(n): _unescaped(cell) for n, cell in row.items()} for row in rows + subheads]
+    has_title = any(line.strip(",;") and line not in comments for line in above)
+    return {
+        "table": {"comments": comments, "header_rows": rows},
+        "extras": {
+            "tables": ["the comments"] * bool(comments),
+            NOWHERE: ["the lines above the header"] * has_title
+            + ["the lines below the rows"] * has_settings,
+        },
+    }
+
+
+def _without_settings(rows: list[Row], header: TableHeader, file_name: str) -> list[Row]:
+    """Less any closing block of lines that are no points, if it is set apart or sets values."""
+    places = list(map(header.names.index, header.coordinates))
+
+    def is_point(cells: list[str]) -> bool:
+        if len(cells) <= max(places) or _SETTING.match(" ".join(cells[:2])):
+            return len(cells) == len(header.names) and all(_is_numeric(cells[i]) for i in places)
+        return any(_is_numeric(cells[i]) for i in places)
+
+    end = len(rows)
+    while end and not is_point(rows[end - 1][1]):
+        end -= 1
+    block = [row for row in rows[end:] if not table_header.is_comment(row[1])]
+    if not end or not block:
+        return rows
+    line, cells = block[0]
+    is_apart = line > rows[end - 1][0] + 1 and not cells[0][:1].isdigit()
+    has_settings = any(_SETTING.match(" ".join(cells)) for _, cells in block)
+    is_narrow = sum(map(bool, cells)) < len(header.names) or has_settings
+    if not ((is_apart and is_narrow) or has_settings) or _SUMMARY.fullmatch(cells[0]):
+        return rows
+    if not has_settings:
+        warn(f"{file_name} holds no points from line {line} on, which was left out")
+    return rows[:end]
+
+
+def _body(given: list[Row], header: TableHeader) -> list[Row]:
     """The rows under the header, each as wide as it."""
     width, rows = len(header.names), []
     last_coordinate = max(map(header.names.index, header.coordinates))
-    for line, cells in table_header.rows_of(lines, header.delimiter, header.first_line):
+    for line, cells in given:
         # In a column of text, "#" may also begin a value, such as a colour.
         is_full = len(cells) >= width and header.names[0] not in header.coordinates
-        if (table_header.is_comment(cells) and not is_full) or tuple(cells) == header.names:
+        if (table_header.is_comment(cells) and not is_full) or tuple(cells) == header.written:
             continue
         if any(cells[width:]) or len(cells) <= last_coordinate:
             raise FileError(
@@ -114,22 +171,35 @@ def _unescaped(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _escaped(cell) != cell else cell
 
 
-def write(path: Path, table: PointTable) -> None:
-    names = [
-        f"{name} [{unit}]" if unit and not split_unit(name)[1] else name
-        for name, unit in zip(table.coordinate_names, table.units, strict=True)
-    ]
+def in_source_order(table: PointTable) -> Any:
+    """All columns side by side. Coordinates get their unit, unless a table named them."""
+    order, names = table.source.get("column_order", ()), []
+    for name, unit in zip(table.coordinate_names, table.units, strict=True):
+        is_stated = split_unit(name)[1] or (name in order and unit in _units_below(table, name))
+        names.append(f"{name} [{unit}]" if unit and not is_stated else name)
     frame = flattened(table, names)
-    known = [name for name in table.source.get("column_order", ()) if name in frame]
-    frame = frame[list(dict.fromkeys([*known, *frame.columns]))]
+    return frame[list(dict.fromkeys([*(name for name in order if name in frame), *frame.columns]))]
+
+
+def _units_below(table: PointTable, name: str) -> list[str | None]:
+    rows = table.source.get("table", {}).get("header_rows", ())
+    return [unit_symbol(row.get(name, "").strip("[]()")) for row in rows]
+
+
+def write(path: Path, table: PointTable) -> list[str]:
+    frame, original = in_source_order(table), table.source.get("table", {})
+    first, *subheads = original.get("header_rows") or [{}]
+    rows = [[first.get(name, name) for name in frame]]
+    rows += [[row.get(name, "") for name in frame] for row in subheads]
+    if original and not first and set(frame) <= set(table.source["column_order"]):
+        rows = []  # it came without a header
     textual = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
     frame = frame.assign(**{name: frame[name].astype(object).map(_escaped) for name in textual})
-    text = frame.to_csv(
-        sep="\t" if path.suffix.lower() == ".tsv" else ",",
-        index=False,
-        header=[_escaped(name) for name in frame.columns],
-        lineterminator="\n",
-        float_format=lambda value: str(value).removesuffix(".0"),
-    )
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    options = {"sep": delimiter, "index": False, "header": False, "lineterminator": "\n"}
+    text = "".join(f"{comment}\n" for comment in original.get("comments", ()))
+    text += pd.DataFrame([list(map(_escaped, row)) for row in rows]).to_csv(**options)
+    text += frame.to_csv(float_format=lambda value: str(value).removesuffix(".0"), **options)
     # Without a byte-order mark, Excel reads UTF-8 in a legacy code page.
     path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")
+    return lost_from_table(table, ["tables"]) + [Fact.INCOMPLETE.value] * is_incomplete(table)

@@ -10,6 +10,7 @@ from pathlib import Path
 from napari_neurtv.io import limits
 from napari_neurtv.io.errors import FileError, warn
 
+_PADDING = re.compile(r"(?<=[\r\n])\0+")  # some programs end a table like this
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 
 
@@ -24,6 +25,7 @@ def read_text(path: Path) -> str:
                 limit = limits.in_bytes(limits.MAX_TEXT_BYTES)
                 raise FileError(f"it holds more than {limit} of text, the limit: split it")
     text = _decoded(b"".join(pieces), path.name)
+    text = _PADDING.sub("", text) if "\0" in text and text.strip("\0") else text
     if "\0" in text:
         raise FileError("it is not text: export it again as plain text in UTF-8")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -1,4 +1,4 @@
-"""What h5ad files and Space Ranger folders share: the tissue picture and HDF5 size checks."""
+"""What h5ad files and spot folders share: the tissue picture and HDF5 size checks."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ def check_hdf5_size(file: Any) -> None:
     sizes: list[int] = []
     file.visititems(lambda _, item: sizes.append(_declared_bytes(item)))
     limits.checked_size((sum(sizes) + 1,), np.uint8, limits.MAX_WHOLE_BYTES)
+    limits.require_plausible(sum(sizes), file.id.get_filesize())
 
 
 def _declared_bytes(item: Any) -> int:

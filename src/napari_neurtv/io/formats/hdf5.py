@@ -1,0 +1,146 @@
+"""One data set of a plain HDF5 or NetCDF-4 file, through h5py."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from napari_neurtv.io import limits
+from napari_neurtv.io.axes import guess_axes, letters_for
+from napari_neurtv.io.errors import choose, listed
+from napari_neurtv.io.formats.attributes import (
+    PACKING_KEYS,
+    attribute_label,
+    packing_of,
+    with_packing,
+)
+from napari_neurtv.io.formats.notes import notes_on, with_notes
+from napari_neurtv.io.lazy import OnDisk, loaded_if_small
+from napari_neurtv.io.losses import IN_NOTES, NOWHERE, Fact, in_true_values, lost
+from napari_neurtv.io.records import Raster, ReadOptions
+from napari_neurtv.io.units import unit_ratios
+
+_NOTES_KEY = "napari-neurtv"
+_VOXEL_KEY = "element_size_um"  # as Fiji and ilastik write it, for z, y and x
+_LABELS_KEY = "DIMENSION_LABELS"
+_LINKS = (
+    "DIMENSION_LIST",
+    "REFERENCE_LIST",
+    "_Netcdf4Coordinates",
+    "_Netcdf4Dimid",
+    "_NCProperties",
+)
+_DERIVED = (*PACKING_KEYS, *_LINKS, _NOTES_KEY, _VOXEL_KEY, _LABELS_KEY)
+_OF_LAYOUT = ("axistags", "axes")
+
+
+def read(path: Path, options: ReadOptions) -> Raster:
+    with h5py.File(path, "r") as file:
+        found: dict[str, Any] = {}
+        file.visititems(found.__setitem__)
+        datasets = {name: item for name, item in found.items() if isinstance(item, h5py.Dataset)}
+        images = [name for name, item in datasets.items() if _is_image(item)]
+        name = choose(images, options.variable and options.variable.lstrip("/"), "image data set")
+        dataset = datasets[name]
+        size = limits.checked_size(dataset.shape, dataset.dtype)
+        if not (dataset.is_virtual or dataset.external):
+            limits.require_plausible(size, path.stat().st_size)
+        attributes, axes = _attributes(dataset), _axes(dataset)
+        data = OnDisk(partial(_read_part, path, name), dataset.shape, dataset.dtype)
+        groups = {str(parent): _attributes(file[str(parent)]) for parent in _parents(name)}
+    notes = json.loads(attributes.get(_NOTES_KEY, "null"))
+    own = {key: value for key, value in attributes.items() if key not in _DERIVED}
+    of_groups = {key: value for group in groups.values() for key, value in group.items()}
+    others = [other for other in datasets if other != name]
+    raster = Raster(
+        data=loaded_if_small(data),
+        axes=axes or guess_axes(data.shape),
+        source={
+            "variable": name,
+            "axes_are_guessed": not axes and notes is None,
+            "hdf5": {"attributes": own, "groups": groups},
+            "extras": {
+                "hdf5": attribute_label(
+                    {key: None for key in own | of_groups if key not in _OF_LAYOUT}
+                ),
+                NOWHERE: [f"the other data sets, {listed(others, 4)}"] * bool(others),
+            },
+        },
+    )
+    sizes = zip("XYZ", np.ravel(attributes.get(_VOXEL_KEY, ()))[::-1].tolist(), strict=False)
+    steps = {letter: (float(size), "µm") for letter, size in sizes if size > 0}
+    if "Z" in steps and not axes and raster.axes.count("Q") == 1:
+        raster = Raster(data=raster.data, axes=raster.axes.replace("Q", "Z"), source=raster.source)
+    raster = with_packing(raster.with_steps(steps), attributes)
+    is_renamed = axes and notes and axes != notes.get("axes", "").replace("S", "C")
+    return with_notes(raster, notes, ("axes",) if is_renamed else ())
+
+
+def _is_image(dataset: Any) -> bool:
+    return bool(dataset.dtype.kind in "biuf" and sum(n > 1 for n in dataset.shape or ()) >= 2)
+
+
+def _parents(name: str) -> list[str]:
+    parts = name.split("/")
+    return ["/" + "/".join(parts[:depth]) for depth in range(len(parts))]
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    """All but references, which mean nothing in another file."""
+    attributes = {}
+    for key in item.attrs.keys() - set(_LINKS):
+        with suppress(OSError, TypeError):  # types that numpy lacks
+            value = item.attrs[key]
+            if not h5py.check_ref_dtype(item.attrs.get_id(key).dtype):
+                attributes[key] = (
+                    value.decode(errors="replace") if isinstance(value, bytes) else value
+                )
+    return dict(sorted(attributes.items()))
+
+
+def _axes(dataset: Any) -> str | None:
+    """From ilastik's tags, a string of letters, or the dimensions' labels or scales."""
+    attributes = _attributes(dataset)
+    readings = [[d.label or (d[0].name.rpartition("/")[2] if len(d) else "") for d in dataset.dims]]
+    if isinstance(attributes.get("axes"), str):
+        readings.append(list(attributes["axes"]))
+    with suppress(KeyError, TypeError, ValueError):
+        readings.append([axis["key"] for axis in json.loads(attributes["axistags"])["axes"]])
+    letters = (letters_for(names) for names in readings if len(names) == dataset.ndim)
+    return next(filter(None, letters), None)
+
+
+def _read_part(path: Path, name: str, key: Any) -> Any:
+    with h5py.File(path, "r") as file:
+        return file[name][key]
+
+
+def write(path: Path, raster: Raster) -> list[str]:
+    original = raster.source.get("hdf5", {})
+    if Fact.SCALING not in packing_of(raster)[1]:
+        raster = in_true_values(raster)
+    attributes, kept = packing_of(raster)
+    for key, value in original.get("attributes", {}).items():
+        if raster.is_as_read or key not in _OF_LAYOUT:
+            attributes[key] = value
+    if "missing_value" in attributes:
+        attributes["_FillValue"] = np.array(raster.nodata).astype(raster.data.dtype)
+    steps = [raster.steps.get(letter, (1.0, None)) for letter in "ZYX"]
+    if steps[-1][1]:
+        attributes[_VOXEL_KEY] = [step * unit_ratios([unit, "µm"])[0] for step, unit in steps]
+    attributes[_NOTES_KEY] = json.dumps(notes_on(raster))
+    with h5py.File(path, "w") as file:
+        name = raster.source["variable"] if original else "restored"
+        dataset = file.create_dataset(name, data=raster.data, compression="gzip")
+        dataset.attrs.update(attributes)
+        for dimension, letter in zip(dataset.dims, raster.axes.replace("S", "C"), strict=True):
+            dimension.label = letter.lower().replace("q", "")
+        for group, given in original.get("groups", {}).items():
+            file[group].attrs.update(given)
+    return lost(raster, {*IN_NOTES, Fact.NODATA, *kept}, ["hdf5"])

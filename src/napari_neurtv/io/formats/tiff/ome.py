@@ -1,0 +1,169 @@
+"""OME-XML. A result's is that of its source, with what has changed written over it."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import tifffile
+
+from napari_neurtv.io import luts
+from napari_neurtv.io.errors import FileError
+from napari_neurtv.io.records import Channel, Lut, Raster, Steps
+from napari_neurtv.io.units import unit_symbol
+
+_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+_SYMBOLS = {"inch": "in", None: "pixel"}  # where OME's differ
+_STORAGE = ("DimensionOrder", "Type", "SizeX", "SizeY", "SizeZ", "SizeC", "SizeT")
+_STALE = ("BigEndian", "Interleaved", "SignificantBits", "PixelType")
+_DATA = ("TiffData", "BinData", "MetadataOnly")
+_STRUCTURE = ("OME", "Image", "Pixels", "Channel", "LightPath", "UUID", *_DATA)
+_CHANNEL_FIELDS = ("ID", "Name", "Color", "SamplesPerPixel")
+_LEAST_PAGE_BYTES = 30
+
+
+def _name(element: Element) -> str:
+    return element.tag.rpartition("}")[2]
+
+
+def _pixels(root: Element) -> list[Element]:
+    return root.findall("{*}Image/{*}Pixels")
+
+
+def companions(xml: str, path: Path) -> list[Path]:
+    """The files that hold the planes."""
+    names = {uuid.get("FileName") for uuid in ElementTree.fromstring(xml).iterfind(".//{*}UUID")}
+    return sorted(file for name in names if name and (file := path.parent / name).is_file())
+
+
+def require_planes(file: Any, path: Path) -> None:
+    """tifffile spends time and memory on each plane that is claimed, so compare sizes first."""
+    with suppress(ElementTree.ParseError):  # tifffile then reads the pages as they are
+        size = sum(part.stat().st_size for part in {path, *companions(file.ome_metadata, path)})
+        for pixels in _pixels(ElementTree.fromstring(file.ome_metadata)):
+            samples = max((int(c.get("SamplesPerPixel", 1)) for c in pixels), default=1)
+            claims = [math.prod(int(pixels.get(f"Size{a}", 1)) for a in "ZCT") // max(samples, 1)]
+            claims += [int(child.get("PlaneCount", 0)) for child in pixels]
+            if max(claims) * _LEAST_PAGE_BYTES > size:
+                raise FileError(
+                    f"its header claims {max(claims):,} planes, more than it can hold: copy it "
+                    "again, with any companion files"
+                )
+
+
+def single_image(xml: str, index: int) -> str:
+    """The document without the images other than the one with this index among those stored."""
+    root = ElementTree.fromstring(xml)
+    images = root.findall("{*}Image")
+    stored = [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None]
+    kept = (stored or images)[index]
+    for parent in list(root.iter()):
+        for child in list(parent):
+            if _name(child) in ("Image", "ImageRef") and child.get("ID") != kept.get("ID"):
+                parent.remove(child)
+    return ElementTree.tostring(root, "unicode")
+
+
+def steps(xml: str) -> Steps:
+    return _steps(_pixels(ElementTree.fromstring(xml))[0])
+
+
+def _steps(pixels: Element) -> Steps:
+    return {
+        letter: (
+            float(pixels.attrib[key]),
+            unit_symbol(pixels.get(key + "Unit", "s" if letter == "T" else "µm")),
+        )
+        for letter, key in _STEPS.items()
+        if key in pixels.attrib
+    }
+
+
+def channels(xml: str) -> list[Channel]:
+    return [
+        Channel(name=element.get("Name") or None, lut=_lut(element.get("Color")))
+        for element in _pixels(ElementTree.fromstring(xml))[0].findall("{*}Channel")
+    ]
+
+
+def _lut(colour: str | None) -> Lut | None:
+    """A colour is red, green, blue and alpha in one signed 32-bit number."""
+    return None if colour is None else luts.ramp((int(colour) % 2**32).to_bytes(4)[:3])
+
+
+def extras(xml: str) -> list[str]:
+    """Names for what only OME-TIFF can hold."""
+    root = ElementTree.fromstring(xml)
+    image = root.findall("{*}Image")[0]
+    names = [_name(element) for element in (*root, *image, *_pixels(root)[0])]
+    names += [key for c in root.iterfind(".//{*}Channel") for key in c.attrib]
+    others = [name for name in dict.fromkeys(names) if name not in _STRUCTURE + _CHANNEL_FIELDS]
+    return [f"OME's {', '.join(others)}"] * bool(others)
+
+
+def description(raster: Raster, original: str | None) -> bytes:
+    """For a raster whose axes end in YX or YXS."""
+    shape, samples = raster.data.shape, raster.data.shape[-1] if "S" in raster.axes else 1
+    planes = math.prod(shape[: raster.axes.index("Y")])
+    writer = tifffile.OmeXml()
+    stored: Any = (planes, 1, 1, *raster.picture_shape, samples)
+    writer.addimage(raster.data.dtype, shape, stored, axes=raster.axes)
+    root = fresh = ElementTree.fromstring(writer.tostring())
+    if original:
+        root = ElementTree.fromstring(original)
+        root.attrib.pop("UUID", None)
+        _replace_storage(_pixels(root)[0], _pixels(fresh)[0], raster)
+    pixels = _pixels(root)[0]
+    _set_steps(pixels, raster.steps)
+    for element, channel in zip(pixels.findall("{*}Channel"), raster.channels, strict=False):
+        if channel.name and "S" not in raster.axes:
+            element.set("Name", channel.name)
+        if channel.lut and luts.is_ramp(channel.lut) and channel.lut != _lut(element.get("Color")):
+            element.set("Color", str(int.from_bytes([*channel.lut[-1], 255], signed=True)))
+    # Readers look for the plain names, so the namespace must be the default and not a prefix.
+    namespace = root.tag.removesuffix("OME")
+    for element in root.iter():
+        element.tag = element.tag.removeprefix(namespace)
+    root.set("xmlns", namespace.strip("{}"))
+    return bytes(ElementTree.tostring(root, "UTF-8", xml_declaration=True))
+
+
+def _replace_storage(pixels: Element, fresh: Element, raster: Raster) -> None:
+    def samples(parent: Element) -> list[str]:
+        return [c.get("SamplesPerPixel", "1") for c in parent.findall("{*}Channel")]
+
+    is_alike = all(pixels.get(key) == fresh.get(key) for key in _STORAGE[2:])
+    channels = (pixels if samples(pixels) == samples(fresh) else fresh).findall("{*}Channel")
+    planes = pixels.findall("{*}Plane") * is_alike
+    is_same_type = np.dtype(raster.data.dtype).kind != "f" and pixels.get("Type") == fresh.get(
+        "Type"
+    )
+    bits = pixels.get("SignificantBits")
+    for key in _STALE:
+        pixels.attrib.pop(key, None)
+    if bits and is_same_type and int(raster.data.max()) < 2 ** int(bits):
+        pixels.set("SignificantBits", bits)
+    pixels.attrib.update({key: fresh.attrib[key] for key in _STORAGE})
+    pixels[:] = [*channels, *fresh.findall("{*}TiffData"), *planes]
+    namespace = pixels.tag.removesuffix("Pixels")  # the source may follow an older schema
+    for element in fresh.iter():
+        element.tag = namespace + _name(element)
+
+
+def _set_steps(pixels: Element, steps: Steps) -> None:
+    stated = _steps(pixels)
+    for letter, key in _STEPS.items():
+        # A single plane has no such axis, but its thickness still holds.
+        is_single = letter not in steps and pixels.get(f"Size{letter}") == "1"
+        if is_single or stated.get(letter, (1, None)) == steps.get(letter, (1, None)):
+            continue
+        pixels.attrib.pop(key, None)
+        pixels.attrib.pop(key + "Unit", None)
+        if letter in steps and (letter != "T" or steps[letter][1]):
+            step, unit = steps[letter]
+            pixels.attrib.update({key: repr(step), key + "Unit": _SYMBOLS.get(unit) or str(unit)})
