@@ -165,10 +165,9 @@ def keeping_selection(viewer: ViewerModel) -> Iterator[None]:
 
 
 def add_output(viewer: ViewerModel, layer: Layer, *, is_aid: bool = False) -> None:
-    """Add a layer on top. A hidden one changes no selection, and an image none of several."""
+    """Add a layer on top. A hidden one does not change the selection."""
     OUTPUTS.add(layer)
     if is_aid:
         AIDS.add(layer)
-    is_batch = len(viewer.layers.selection) > 1 and isinstance(layer, Image)
-    with keeping_selection(viewer) if is_batch or not layer.visible else nullcontext():
+    with keeping_selection(viewer) if not layer.visible else nullcontext():
         viewer.layers.append(layer)

@@ -72,6 +72,18 @@ def test_selected_layers_are_restored_in_one_run(model, dock, run, settle, add_c
     assert visible(model) == ["a", "b"]
 
 
+def test_a_drawn_rectangle_previews_every_selected_layer(model, dock, qtbot, settle, add_channels):
+    sources = add_channels(model)
+    model.layers.selection = set(sources)
+    dock.area.choice.value = preview.DRAWN
+    dock.area.sketch.layer.add_rectangles([[[3.5, 3.5], [19.5, 23.5]]])
+    qtbot.waitUntil(lambda: dock.bench.result is not None, timeout=60_000)
+    settle(dock)
+    assert [model.layers[f"{name} preview"].data.shape for name in "ab"] == [(16, 20)] * 2
+    model.layers.selection.active = sources[1]
+    assert dock.run_button.text == "Run"
+
+
 def test_only_one_version_of_a_channel_shows(model, dock, run, add_channels, visible):
     add_channels(model)
     run(dock)

@@ -110,13 +110,18 @@ def test_a_wipe_is_before_on_the_left_and_after_on_the_right(
     assert list(window.layers) == layers
 
 
-def test_a_wipe_of_points(model, dock, run, spots, visible):
-    model.add_points(spots[0], name="spots", **spots[1])
-    run(dock)
-    dock.comparison.wipe.native.click()
-    assert visible(model) == ["spots observed", "spots restored"]
-    before, after = (model.layers[name].shown for name in visible(model))
-    assert (before != after).all()
-    assert spots[0][before, 1].max() < spots[0][after, 1].min()
-    dock.comparison.wipe.native.click()
-    assert (visible(model), top(model).shown.all()) == (["spots restored"], True)
+def test_a_wipe_of_points(window, docked, run, canvas, spots):
+    window.add_points(spots[0], name="spots", size=1, **spots[1])
+    run(docked)
+    window.layers.selection.clear()
+    after = canvas()
+    docked.comparison.before.native.click()
+    before = canvas()
+    docked.comparison.wipe.native.click()
+    wiped, width = canvas(), after.shape[1]
+    left, right = np.s_[:, : width * 2 // 5], np.s_[:, width * 3 // 5 :]
+    for side, wanted, unwanted in ((left, before, after), (right, after, before)):
+        np.testing.assert_allclose(wiped[side], wanted[side], atol=1)
+        assert np.abs(wiped[side] - unwanted[side]).max() > 10
+    docked.comparison.wipe.native.click()
+    np.testing.assert_array_equal(canvas(), after)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,7 @@ from qtpy.QtWidgets import QSizePolicy, QTabWidget, QWidget
 
 from napari_neurtv.analysis.orientation import angle_of
 from napari_neurtv.defaults import with_defaults
+from napari_neurtv.out_of_core import fits_in_memory
 from napari_neurtv.result import FittedField
 from napari_neurtv.widgets.background import explain
 from napari_neurtv.widgets.controls import NO_LAYER, Form, button
@@ -131,6 +133,7 @@ class RestoreDock(Dock):
         self.source.task_changed.connect(self._on_task)
         self.source.changed.connect(self._on_source)
         self.source.selection_changed.connect(self._label_run)
+        self.viewer.layers.events.removed.connect(self._label_run)
         self.settings.changed.connect(self._on_settings)
         self.settings.line_wanted.connect(self._begin_line)
         self.steering_timer.timeout.connect(self._steer)
@@ -159,12 +162,13 @@ class RestoreDock(Dock):
                 action(parts, settings)
                 return
             middles: Sources = {layer: middle_of(part) for layer, part in grids.items()}
+            answers: dict[str, Callable[[], object]] = {}
+            answers["Solve its middle"] = partial(action, middles, settings)
+            if fits_in_memory([count]):
+                answers["Solve it all"] = partial(action, parts, settings)
             self.status.ask(
                 f"That area holds {count / 1e6:,.0f} million values and will be slow. Zoom in, or:",
-                {
-                    "Solve its middle": partial(action, middles, settings),
-                    "Solve it all": partial(action, parts, settings),
-                },
+                answers,
             )
 
     def _on_layer(self) -> None:
@@ -200,8 +204,9 @@ class RestoreDock(Dock):
 
     def _label_run(self) -> None:
         count = len(self.source.layers)
-        self.run_button.text = f"Run {count} layers" if count > 1 else "Run"
-        self._withdraw_question()
+        if (text := f"Run {count} layers" if count > 1 else "Run") != self.run_button.text:
+            self.run_button.text = text
+            self._withdraw_question()
 
     def _withdraw_question(self) -> None:
         if self.status.answers:  # it was about other choices

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from magicgui.widgets import ComboBox
-from napari.layers import Image
+from napari.layers import Image, Points
 
 from napari_neurtv.widgets.controls import Form
 from napari_neurtv.widgets.restore.workbench import Workbench
@@ -20,12 +20,13 @@ class SavedType(Form):
         self._viewer = bench.viewer
         self.choice = ComboBox(choices=list(_KEEPS_DTYPE))
         self.add(
-            "Save values as",
+            "Saved type",
             self.choice,
             tooltip="Automatic rounds to the source's type, unless that would harm a dim result.",
         )
         self.choice.changed.connect(self._apply)
         bench.result_changed.connect(self._apply)
+        bench.result_changed.connect(lambda: self.setHidden(isinstance(bench.layer, Points)))
         bench.viewer.layers.events.inserted.connect(self._apply)
 
     @property

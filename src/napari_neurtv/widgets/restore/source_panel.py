@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import Any
+from weakref import WeakSet
 
 from magicgui.widgets import ComboBox
 from napari.components import ViewerModel
@@ -26,6 +27,7 @@ class SourcePanel(Form):
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
         self._viewer = viewer
+        self._last_selected = WeakSet(self._selected())
         self.layer = LayerChoice(viewer, is_offered)
         self.task = ComboBox(choices=self._tasks)
         self.image, self.points = ImagePanel(viewer), PointsPanel()
@@ -47,8 +49,9 @@ class SourcePanel(Form):
 
     @property
     def layers(self) -> list[Layer]:
-        """The chosen layer, and then the images that are selected with it in the layer list."""
-        chosen, selected = self.layer.layer, self._selected()
+        """The chosen layer, and then the images that were last selected with it."""
+        chosen = self.layer.layer
+        selected = [each for each in self._viewer.layers if each in self._last_selected]
         others = [each for each in selected if each is not chosen] if chosen in selected else []
         return [] if chosen is None else [chosen, *others]
 
@@ -79,7 +82,9 @@ class SourcePanel(Form):
         return [each for each in images if each in layers.selection]
 
     def _on_selection(self) -> None:
-        selected = self._selected()
+        # Selecting a result, or a layer to draw on, leaves the choice of images as it is.
+        if selected := self._selected():
+            self._last_selected = WeakSet(selected)
         if self.isEnabled() and len(selected) > 1 and self.layer.layer not in selected:
             self.layer.value = selected[-1]
         self.selection_changed.emit()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image, Layer, Points
 
 from napari_neurtv.widgets.inputs import GridInput, PointInput, image_style, levels_of
 from napari_neurtv.widgets.placement import Placement
@@ -17,6 +17,7 @@ from napari_neurtv.widgets.restore.outputs import (
     WIPE,
     Outputs,
 )
+from napari_neurtv.widgets.results import OUTPUTS
 from napari_neurtv.widgets.stage import Stage, at_level, copy_looks, set_visible
 
 
@@ -26,13 +27,7 @@ def show(viewer: ViewerModel, outputs: Outputs, share: float) -> None:
     if source is None or restored is None:
         return
     if isinstance(source, PointInput):
-        axis = displayed_axes(viewer, restored)[-1]
-        across = source.positions[:, axis]
-        is_after = across >= _line(viewer, restored, across.min(), across.max(), share)
-        for layer, side in ((restored, is_after), (outputs.layers.get(OBSERVED), ~is_after)):
-            if layer is not None:
-                layer.shown = source.style["shown"] & side
-                set_visible([layer], True)
+        _clip_points(viewer, outputs.before(), restored, share)
         return
     with stage.held():
         part, axis, start = _right_part(viewer, outputs, WIPE, restored, share)
@@ -52,13 +47,24 @@ def clear(outputs: Outputs) -> None:
     restored, part = outputs.restored, outputs.layers.get(WIPE)
     if restored is not None and part is not None:
         copy_looks(part, restored)
-    if isinstance(outputs.read, PointInput):
-        for layer in (restored, outputs.layers.get(OBSERVED)):
-            if layer is not None:
-                layer.shown = outputs.read.style["shown"]
+    for layer in (restored, outputs.layers.get(OBSERVED)):
+        if isinstance(layer, Points):
+            layer.experimental_clipping_planes = []
     outputs.layers.remove(WIPE, COMPOSITE_WIPE)
     outputs.layers.revive(WIPE, COMPOSITE_WIPE)
     outputs.bring_forward()
+
+
+def _clip_points(viewer: ViewerModel, before: Layer, after: Points, share: float) -> None:
+    # Not with `shown`, which napari 0.9 ignores for points that have no slider.
+    axis, centre = displayed_axes(viewer, after)[-1], after.data.mean(axis=0)
+    low, high = after.extent.data[:, axis]
+    centre[axis] = _line(viewer, after, low, high, share)
+    position = 0, 0, after.data_to_world(centre)[axis]
+    for layer, sign in ((before, -1), (after, 1)):
+        if layer in OUTPUTS:
+            layer.experimental_clipping_planes = [{"position": position, "normal": (0, 0, sign)}]
+        set_visible([layer], True)
 
 
 def _line(viewer: ViewerModel, layer: Layer, low: float, high: float, share: float) -> float:
