@@ -22,7 +22,7 @@ def settle(dock, seconds=0.5):
     while time.monotonic() - quiet_since < seconds:
         QApplication.processEvents()
         time.sleep(0.01)
-        if dock.runner.is_working or any(chore.is_busy for chore in dock.chores):
+        if any(x.is_working for x in dock.runners) or any(x.is_busy for x in dock.chores):
             quiet_since = time.monotonic()
     if dock.status.is_error:
         raise SystemExit(dock.status.text)

@@ -1,14 +1,25 @@
+import gc
+
 import numpy as np
 import pytest
 from napari.components import ViewerModel
 from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QFileDialog
 
+from napari_neurtv.preload import load_engine
 from napari_neurtv.widgets.directions.dock import DirectionDock
 from napari_neurtv.widgets.restore.dock import RestoreDock
 from napari_neurtv.widgets.solving import State
 
 TIMEOUT_MS = 120_000
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _short_collections():
+    """napari collects garbage at each removal of a layer, and would go through every module."""
+    load_engine()
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -17,7 +28,8 @@ def settle(qtbot):
 
     def is_quiet(dock):
         is_steering = isinstance(dock, RestoreDock) and dock.steering_timer.isActive()
-        return not (is_steering or dock.runner.is_working or any(c.is_busy for c in dock.chores))
+        is_solving = any(runner.is_working for runner in dock.runners)
+        return not (is_steering or is_solving or any(c.is_busy for c in dock.chores))
 
     return lambda dock: qtbot.waitUntil(lambda: is_quiet(dock), timeout=TIMEOUT_MS)
 

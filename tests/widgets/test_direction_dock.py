@@ -295,6 +295,28 @@ def test_a_volume_gets_vectors_along_its_fibres(model, directions, run, settle):
     assert np.median(apart(angles, 45)) < 1
 
 
+def test_numbers_do_not_outlast_an_edit_of_the_layer(model, dock, directions, run, settle):
+    layer = model.add_image(stripes(45), name="fibres")
+    run(directions)
+    layer.data = stripes(135)
+    assert (directions.summary.text(), len(model.layers)) == ("", 1)
+    run(dock)
+    settle(directions)
+    assert apart(directions.inspector.rose.mean, 135) < 1
+    model.layers["fibres restored"].scale = (np.sqrt(3), 1)
+    assert directions.summary.text() == ""
+    run(directions)
+    assert apart(directions.inspector.rose.mean, 120) < 1
+
+
+def test_the_table_of_a_stopped_result_says_so(model, dock, directions, start_long_run, run):
+    model.add_image(stripes(30))
+    start_long_run(dock)
+    run(dock, dock.stop_button)
+    run(directions, directions.all_button)
+    assert directions.status.text.startswith("The table has 1 row. Its solve has not finished")
+
+
 def test_stop_leaves_no_unfinished_numbers(model, directions, settle):
     model.add_image(np.random.default_rng(0).normal(size=(50, 64, 64)))
     for start in (directions.run_button, directions.all_button):

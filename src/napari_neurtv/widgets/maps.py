@@ -15,8 +15,16 @@ from napari_neurtv.widgets.inputs import GridInput, PointInput
 from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.results import LayerSet
 
-_COLORMAPS = {"α": "magma", "θ": "twilight", "a": "viridis"}
-_FIXED_LIMITS = {"θ": (0.0, 180.0), "a": (0.0, 1.0)}
+# Each map's colormap, and its contrast limits unless they follow the values.
+_LOOKS: dict[str, tuple[str, tuple[float, float] | None]] = {
+    "α": ("magma", None),
+    "θ": ("twilight", (0, 180)),
+    "a": ("viridis", (0, 1)),
+    "energy": ("magma", None),
+    "coherency": ("gray", (0, 1)),
+    "elevation": ("turbo", (-90, 90)),
+    "angle": ("hsv", (0, 180)),
+}
 _COLOURED_BY: WeakKeyDictionary[Layer, str] = WeakKeyDictionary()
 
 
@@ -35,20 +43,20 @@ def show_image_map(
     layers: LayerSet, symbol: str, values: Array, placement: Placement, **options: Any
 ) -> None:
     limits = _limits(symbol, values)
-    style = {"colormap": _COLORMAPS[symbol], "contrast_limits": limits, "rgb": False}
+    style = {"colormap": _LOOKS[symbol][0], "contrast_limits": limits, "rgb": False}
     layer = layers.show(symbol, Image, values, placement, **style, **options)
-    if layer is not None and symbol not in _FIXED_LIMITS:
+    if layer is not None and _LOOKS[symbol][1] is None:
         layer.contrast_limits = limits
 
 
 def _limits(symbol: str, values: Array) -> tuple[float, float]:
-    return _FIXED_LIMITS.get(symbol) or pictures.display_limits(values)
+    return _LOOKS[symbol][1] or pictures.display_limits(values)
 
 
 def show_point_map(
     layers: LayerSet, symbol: str, source: PointInput, values: Array, **options: Any
 ) -> None:
-    style = source.style | {"face_colormap": _COLORMAPS[symbol]}
+    style = source.style | {"face_colormap": _LOOKS[symbol][0]}
     layer = layers.show(symbol, Points, source.positions, source.placement, **style, **options)
     if layer is not None:
         colour_points(layer, {symbol: values}, symbol, _limits(symbol, values))

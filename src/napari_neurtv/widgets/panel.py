@@ -37,10 +37,9 @@ class Dock(QScrollArea):
         # napari passes a proxy, whose layers are not the objects that its events name.
         self.viewer = getattr(viewer, "__wrapped__", viewer)
         self.status = Status()
-        self.runner = Runner()
-        self.runner.failed.connect(self.status.complain)
-        self.destroyed.connect(self.runner.abandon)
-        self.progress = Progress(self.viewer, self.runner, self.status)
+        self.progress = Progress(self.viewer, self.status)
+        self.runners: list[Runner] = []
+        self.runner = self.add_runner()
         self.chores: list[Chore] = []
         content = QWidget()
         self.column = QVBoxLayout(content)
@@ -50,6 +49,15 @@ class Dock(QScrollArea):
         self.setMinimumWidth(330)
         self._was_shown = False
         self.viewer.layers.events.removing.connect(self._make_canvas_current)
+
+    def add_runner(self) -> Runner:
+        """A runner that reports to this dock and ends with it. All work on a device needs one."""
+        runner = Runner()
+        runner.failed.connect(self.status.complain)
+        self.destroyed.connect(runner.abandon)
+        self.progress.follow(runner)
+        self.runners.append(runner)
+        return runner
 
     def chore(self) -> Chore:
         """A queue of background work that reports to this dock and ends with it."""
@@ -61,7 +69,8 @@ class Dock(QScrollArea):
         self.status.say("Stopped.")
 
     def end_work(self) -> None:
-        self.runner.discard()
+        for runner in self.runners:
+            runner.discard()
         for chore in self.chores:
             chore.cancel()
 
@@ -114,9 +123,10 @@ class Dock(QScrollArea):
 class Progress(Form):
     """A progress bar with the time left, above the status line and the answers it asks for."""
 
-    def __init__(self, viewer: ViewerModel, runner: Runner, status: Status) -> None:
+    def __init__(self, viewer: ViewerModel, status: Status) -> None:
         super().__init__()
-        self._viewer, self._runner, self._status = viewer, runner, status
+        self._viewer, self._status = viewer, status
+        self._runners: list[Runner] = []
         self._time_left = TimeLeft()
         self.bar = QProgressBar()
         self.bar.setFixedHeight(16)
@@ -129,10 +139,13 @@ class Progress(Form):
         self.add("", self.message)
         self.add("", *self.answers)
         self.reveal(self.answers[0], False)
+        status.changed.connect(self._on_status)
+
+    def follow(self, runner: Runner) -> None:
+        self._runners.append(runner)
         runner.progressed.connect(self._on_progress)
         runner.frame_ready.connect(self._on_frame)
         runner.state_changed.connect(self._on_state)
-        status.changed.connect(self._on_status)
 
     def _on_progress(self, share: float) -> None:
         # By default the bar repaints at once, and with it the whole OpenGL window.
@@ -148,7 +161,7 @@ class Progress(Form):
 
     def _on_state(self) -> None:
         # Not a busy indicator, whose animation would slow the solver down.
-        if self._runner.job is None:
+        if all(runner.job is None for runner in self._runners):
             self._on_progress(0)
         self._time_left.reset()
         self.bar.setFormat("%p%")

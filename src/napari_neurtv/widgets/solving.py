@@ -19,6 +19,7 @@ from napari_neurtv.result import Restoration
 from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.background import explain
 from napari_neurtv.widgets.lazy import ReadStoppedError, reading_until
+from napari_neurtv.widgets.turns import turn_on
 
 _SHORTEST_FRAME_GAP = 0.1
 _SMOOTH_FRAME_GAP = 0.21
@@ -104,8 +105,8 @@ def _frame_gap(snapshot_cost: float, display_cost: float) -> float:
 class _Solve:
     """What the two threads share. Only `advance` runs on the worker."""
 
-    def __init__(self, begin: Callable[[], Job | Work], live: bool) -> None:
-        self._begin, self._live = begin, live
+    def __init__(self, begin: Callable[[], Job | Work], device: str, live: bool) -> None:
+        self._begin, self._device, self._live = begin, device, live
         self.job: Job | Work | None = None
         self.steering: deque[Settings] = deque(maxlen=1)  # only the newest settings are used
         self.halt = threading.Event()
@@ -115,25 +116,33 @@ class _Solve:
         self.display_cost = self._next_frame = self._next_progress = 0.0
 
     def advance(self) -> Iterator[float | Frame | _Failure]:
+        work = self._work()
         try:
-            if self.job is None:
-                with reading_until(self.dropped):
-                    self.job = self._begin()
-            is_complete = False
-            while not self.halt.is_set() and (self.steering or not is_complete):
-                yield from self._steer(self.job)
-                is_complete = True
-                for share in self.job.steps():
-                    yield from self._report(self.job, share)
-                    if self.halt.is_set() or self.steering:
-                        is_complete = False
-                        break
-            if not self.dropped.is_set():
-                yield Frame(_snapshots(self.job), True, is_complete)
+            while True:
+                with turn_on(self._device), reading_until(self.dropped):
+                    news = None if self.dropped.is_set() else next(work, None)
+                if news is None:
+                    return
+                yield news
         except ReadStoppedError:
             return
         except Exception as error:  # napari's workers do not report a RuntimeError
             yield _Failure(explain(error), is_fatal=True)
+
+    def _work(self) -> Iterator[float | Frame | _Failure]:
+        if self.job is None:
+            self.job = self._begin()
+        is_complete = False
+        while not self.halt.is_set() and (self.steering or not is_complete):
+            yield from self._steer(self.job)
+            is_complete = True
+            for share in self.job.steps():
+                yield from self._report(self.job, share)
+                if self.halt.is_set() or self.steering:
+                    is_complete = False
+                    break
+        if not self.dropped.is_set():
+            yield Frame(_snapshots(self.job), True, is_complete)
 
     def _steer(self, job: Job | Work) -> Iterator[_Failure]:
         if not self.steering:
@@ -189,7 +198,7 @@ class Runner:
     ) -> None:
         """Drop the current job and run the one `begin` makes. Unless `live`, skip the frames."""
         self.abandon()
-        self._solve = _Solve(partial(begin, settings), live)
+        self._solve = _Solve(partial(begin, settings), settings.device, live)
         self._proceed()
 
     def steer(self, settings: Settings) -> None:

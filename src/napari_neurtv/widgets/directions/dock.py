@@ -10,20 +10,21 @@ from napari.layers import Image, Labels, Layer, Points, Shapes
 from qtpy.QtCore import QTimer
 
 from napari_neurtv.analysis.directions.field import LARGEST_SCALE, SMALLEST_SCALE, Criteria
-from napari_neurtv.analysis.directions.survey import Survey
+from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.controls import Form, LayerChoice, ask_for_file, button, note
+from napari_neurtv.widgets.device_choice import chosen_device
 from napari_neurtv.widgets.directions import drawing
 from napari_neurtv.widgets.directions.dials import ColourKey, RoseDial
 from napari_neurtv.widgets.directions.drawing import Display
 from napari_neurtv.widgets.directions.inspector import Inspector, report
-from napari_neurtv.widgets.directions.subjects import letters_of
-from napari_neurtv.widgets.directions.table import SurveyRun, TableWindow
+from napari_neurtv.widgets.directions.subjects import Surveying, letters_of
+from napari_neurtv.widgets.directions.table import TableWindow
 from napari_neurtv.widgets.directions.view import PointView
 from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.regions import Sketch
 from napari_neurtv.widgets.results import RESULTS, is_offered
-from napari_neurtv.widgets.solving import State
+from napari_neurtv.widgets.solving import Frame, State
 
 _CONVENTION = "Anticlockwise: 0° is ―, 45° is /, 90° is |."
 _CONVENTION_CLOUD = " Glyphs point across the structure, and angles are seen from above."
@@ -56,7 +57,7 @@ class DirectionDock(Dock):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self.inspector = Inspector(self.viewer, self.status, self.runner, self.chore())
-        self.survey = SurveyRun(self.chore(), self.status)
+        self.survey = self.add_runner()
         start = Display()
         self.layer = LayerChoice(self.viewer, is_offered)
         self.volume = CheckBox(text="3-D", tooltip="Measure Z together with Y and X.")
@@ -107,17 +108,16 @@ class DirectionDock(Dock):
         with self.status.catching():
             make, caption = self.inspector.survey(), self._caption("every slice")
             self.status.say("Measuring every slice…")
-            self.survey.start(make)
+            self.survey.start(make, Settings(device=chosen_device(self.viewer)), live=False)
             self._survey_caption = caption
 
     def stop(self) -> None:
-        self.survey.stop()
+        self.survey.discard()
         self.inspector.stop()
         self.status.say("Stopped.")
 
     def end_work(self) -> None:
         super().end_work()
-        self.survey.stop()
         self.table.hide()
         self.viewer.layers.events.inserted.disconnect(self._on_inserted)
         self.layer.changed.disconnect(self._on_layer, missing_ok=True)
@@ -164,15 +164,13 @@ class DirectionDock(Dock):
         self.viewer.layers.events.inserted.connect(self._on_inserted)
         self.viewer.layers.events.removed.connect(self._on_removed)
         self.inspector.changed.connect(self._on_tally)
-        self.runner.state_changed.connect(self._on_state)
-        # The progress bar and the buttons follow the runner's signals.
-        self.survey.state_changed.connect(lambda: self.runner.state_changed.emit())
-        self.survey.progressed.connect(lambda share: self.runner.progressed.emit(share))
-        self.survey.finished.connect(self._on_surveyed)
+        for runner in self.runners:
+            runner.state_changed.connect(self._on_state)
+        self.survey.frame_ready.connect(self._on_surveyed)
 
     @property
     def _is_idle(self) -> bool:
-        return self.runner.state is State.IDLE and not self.survey.is_running
+        return all(runner.state is State.IDLE for runner in self.runners)
 
     def _on_inserted(self, event: Any) -> None:
         is_blank = isinstance(event.value, Points) and not len(event.value.data)
@@ -191,7 +189,7 @@ class DirectionDock(Dock):
         has_depth, is_volume = self._depth_of(layer)
         with self.volume.changed.blocked():
             self.volume.visible, self.volume.value = has_depth, is_volume
-        self.survey.stop()
+        self.survey.discard()
         self.inspector.choose(layer, volume=is_volume)
         # Deleting a picture of one layer says nothing about the next.
         while self._unticked:
@@ -215,7 +213,7 @@ class DirectionDock(Dock):
 
     def _on_volume(self) -> None:
         was_measured = self.inspector.tally is not None or self.runner.state is not State.IDLE
-        self.survey.stop()
+        self.survey.discard()
         self.inspector.choose(self.layer.layer, volume=self.volume.value)
         if was_measured and self.inspector.result is None:
             self.run()
@@ -277,9 +275,10 @@ class DirectionDock(Dock):
         self.table.fill(tally.rows if tally else [], self._caption("as on screen"))
         self.table.show()
 
-    def _on_surveyed(self, survey: Survey) -> None:
-        self.runner.progressed.emit(1.0)
-        count = f"The table has {len(survey.rows)} rows."
+    def _on_surveyed(self, frame: Frame) -> None:
+        assert isinstance(self.survey.job, Surveying)
+        survey = self.survey.job.survey
+        count = f"The table has {len(survey.rows)} row{'s' * (len(survey.rows) != 1)}."
         report(self.status, count, survey.warnings, is_cropped=survey.is_cropped)
         self._is_table_live = False
         self.table.fill(survey.rows, self._survey_caption)

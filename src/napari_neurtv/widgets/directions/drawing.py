@@ -23,15 +23,7 @@ from napari_neurtv.widgets.results import LayerSet
 GLYPHS, HUES, ALPHA, A = "directions", "orientation", "α", "a"
 ANGLE, ELEVATION, COHERENCY, ENERGY = "angle", "elevation", "coherency", "energy"
 _WEIGHTS = {ALPHA: "alpha", A: "a"}
-# The colormap and the contrast limits, unless they follow the values.
-_NUMERIC: dict[str, tuple[str, tuple[float, float] | None]] = {
-    ALPHA: ("magma", None),
-    A: ("viridis", (0, 1)),
-    ENERGY: ("magma", None),
-    COHERENCY: ("gray", (0, 1)),
-    ELEVATION: ("turbo", (-90, 90)),
-    ANGLE: ("hsv", (0, 180)),
-}
+_NUMERIC = (ALPHA, A, ENERGY, COHERENCY, ELEVATION, ANGLE)
 _OVERLAID = {"blending": "translucent_no_depth"}  # or volumes in one place cut through each other
 _KEYS = (*_NUMERIC, HUES, GLYPHS)
 
@@ -117,8 +109,10 @@ class DirectionLayers(LayerSet):
     def _put(self, key: str, drawn: Any, view: View) -> None:
         if key == GLYPHS:
             maps.show_glyphs(self, key, drawn.segments, drawn.placement, drawn.width)
+        elif key in _NUMERIC and isinstance(view, PointView):
+            maps.show_point_map(self, key, view.source, drawn)
         elif key in _NUMERIC:
-            self._put_numbers(key, drawn, view)
+            maps.show_image_map(self, key, drawn, view.placement, **_OVERLAID)
         elif isinstance(view, PointView):
             layer = self.show(
                 key, Points, view.source.positions, view.placement, **view.source.style
@@ -129,20 +123,6 @@ class DirectionLayers(LayerSet):
             self.show(
                 key, Image, drawn, view.placement, rgb=True, contrast_limits=(0, 1), **_OVERLAID
             )
-
-    def _put_numbers(self, key: str, values: Array, view: View) -> None:
-        colormap, fixed = _NUMERIC[key]
-        limits = fixed or pictures.display_limits(values)
-        if isinstance(view, PointView):
-            style = view.source.style | {"face_colormap": colormap}
-            layer = self.show(key, Points, view.source.positions, view.placement, **style)
-            if layer is not None:
-                maps.colour_points(layer, {key: values}, key, limits)
-            return
-        style = {"colormap": colormap, "contrast_limits": limits, "rgb": False}
-        layer = self.show(key, Image, values, view.placement, **style, **_OVERLAID)
-        if layer is not None and fixed is None:
-            layer.contrast_limits = limits
 
     def _raise_above(self, source: Layer) -> None:
         """Keep the pictures above the layer they describe, and the glyphs above them all."""

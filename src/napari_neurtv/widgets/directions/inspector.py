@@ -11,14 +11,20 @@ from napari.layers import Layer, Points
 from psygnal import Signal
 
 from napari_neurtv.analysis.directions.stack import Index
-from napari_neurtv.analysis.directions.survey import Survey
 from napari_neurtv.analysis.orientation import Rose
+from napari_neurtv.settings import Settings
 from napari_neurtv.widgets.background import Chore
 from napari_neurtv.widgets.controls import NO_LAYER, Status
 from napari_neurtv.widgets.device_choice import chosen_device
 from napari_neurtv.widgets.directions.drawing import DirectionLayers, Display, Tally, draw
 from napari_neurtv.widgets.directions.selection import Selection, selection_of
-from napari_neurtv.widgets.directions.subjects import ImageSubject, PointFit, SliceFit
+from napari_neurtv.widgets.directions.subjects import (
+    ImageSubject,
+    PointFit,
+    SliceFit,
+    Surveying,
+    doubts_about,
+)
 from napari_neurtv.widgets.directions.view import PointView, View
 from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.placement import Placement
@@ -26,8 +32,8 @@ from napari_neurtv.widgets.results import RESULTS, Result
 from napari_neurtv.widgets.solving import Frame, Runner
 
 _CROPPED = "The image is large, so only the part that was in view is measured."
-_INCOMPLETE = "Its solve was stopped, so these numbers are not final."
 _READY = "Press Run to measure this layer."
+_EDITS = ("data", "scale", "translate", "rotate", "shear", "affine", "units")
 
 
 def report(status: Status, done: str, doubts: Sequence[str], *, is_cropped: bool = False) -> None:
@@ -68,12 +74,16 @@ class Inspector:
         """Switch to another layer. What was drawn for the last one stays until it is replaced."""
         if self.layer is not None:
             self.layer.events.metadata.disconnect(self._follow)
+            for name in _EDITS:
+                getattr(self.layer.events, name).disconnect(self._on_edited)
         self.layer, self._is_volume = layer, volume
         self.result = self._subject = None
         self._forget()
         self._status.say(NO_LAYER if layer is None else _READY)
         if layer is not None:
             layer.events.metadata.connect(self._follow)
+            for name in _EDITS:
+                getattr(layer.events, name).connect(self._on_edited)
             self._follow()
 
     def show(self, display: Display) -> None:
@@ -108,12 +118,12 @@ class Inspector:
             self._subject = None
             self._forget()
 
-    def survey(self) -> Callable[[], Survey]:
+    def survey(self) -> Callable[[Settings], Surveying]:
         """What sets up, on a worker, the measuring of every slice as the one on screen is."""
         if self.layer is None or isinstance(self.layer, Points):
             raise ValueError("choose an image: points have no slices")
         subject, criteria = self._subject or self._image(), self._display.criteria
-        return partial(subject.survey, criteria, self._selected(), chosen_device(self._viewer))
+        return partial(subject.survey, criteria, self._selected())
 
     def _image(self) -> ImageSubject:
         return ImageSubject.of_layer(self._viewer, self.layer, volume=self._is_volume)
@@ -145,8 +155,20 @@ class Inspector:
         self._view = cache(view)
         self._redraw()
 
+    def _result_in_place(self) -> Result | None:
+        """The layer's result, unless the user has since moved or scaled the layer."""
+        result = RESULTS.get(self.layer)
+        return (
+            result if result and result.source.placement.matches(Placement.of(self.layer)) else None
+        )
+
+    def _on_edited(self) -> None:
+        if self.result is None or self._result_in_place() is None:
+            self.choose(self.layer, volume=self._is_volume)
+            self.layers.remove()
+
     def _follow(self) -> None:
-        if (result := RESULTS.get(self.layer)) is None:
+        if (result := self._result_in_place()) is None:
             return
         source, restoration = result.source, result.restoration
         has_angles = restoration.theta is not None or restoration.normals is not None
@@ -158,8 +180,7 @@ class Inspector:
             self._status.say("This regularizer finds no directions. Press Run for a fit that does.")
             return
         self.result = result
-        is_stopped = result.is_settled and not result.is_complete
-        doubts = [*[_INCOMPLETE] * is_stopped, *restoration.warnings]
+        doubts = doubts_about(result) if result.is_settled else []
         report(self._status, "Following this result as it changes.", doubts)
         with self._status.catching():
             if isinstance(source, GridInput):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,11 @@ _LARGEST_WHOLE_SLICE = 2048**2
 _BYTES_PER_PIXEL = 100
 _WEIGHTS = ("alpha", "a")
 _POINT_FIT = Settings(regularizer="space-variant", directions=True, non_local=False)
+
+
+def doubts_about(result: Result) -> list[str]:
+    unfinished = ["Its solve has not finished, so these numbers are not final."]
+    return [*unfinished * (not result.is_complete), *result.restoration.warnings]
 
 
 def letters_of(viewer: ViewerModel, layer: Image) -> str:
@@ -74,11 +80,16 @@ class ImageSubject:
             return None
         return int(regions.current_index(viewer, layer)[z])
 
-    def survey(self, criteria: Criteria, selection: Selection | None, device: str) -> Survey:
+    def survey(
+        self, criteria: Criteria, selection: Selection | None, settings: Settings
+    ) -> Surveying:
         chosen = selection.on_grid(self.placement) if selection else None
         if self.result is None:
-            return Survey(self.stack, criteria, chosen, Settings(device=device))
-        return Survey(self.stack, criteria, chosen, None, noisy=self._noisy())
+            require_memory(math.prod(self.stack.slice_shape) * _BYTES_PER_PIXEL)
+            return Surveying(Survey(self.stack, criteria, chosen, settings))
+        survey = Survey(self.stack, criteria, chosen, None, noisy=self._noisy())
+        survey.warnings += doubts_about(self.result)
+        return Surveying(survey)
 
     def restored_view(self, index: Index) -> GridView:
         """A slice of `result`. This reads the data: keep it off the UI thread."""
@@ -104,6 +115,22 @@ class ImageSubject:
         filled = self.result.restoration.filled
         observed = np.ma.array(self._source.observed, mask=False if filled is None else filled)
         return replace(self.stack, data=observed)
+
+
+@dataclass(frozen=True)
+class Surveying:
+    """A survey as work for a runner."""
+
+    survey: Survey
+
+    def steps(self) -> Iterator[float]:
+        return self.survey.steps()
+
+    def snapshots(self) -> tuple[()]:
+        return ()
+
+    def steer(self, settings: Settings) -> None:
+        raise ValueError("a table of all slices cannot be steered: stop it and start again")
 
 
 class SliceFit:

@@ -1,69 +1,16 @@
-"""The table of regions and slices in a window of its own, and the work that fills it."""
+"""The table of regions and slices in a window of its own."""
 
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable, Iterator
-from functools import cache, partial
 from typing import Any
 
 import pandas as pd
-from psygnal import Signal
 from qtpy.QtCore import QAbstractTableModel, Qt
 from qtpy.QtWidgets import QApplication, QDialog, QTableView, QVBoxLayout, QWidget
 
-from napari_neurtv.analysis.directions.survey import Row, Survey, as_csv
-from napari_neurtv.widgets.background import Chore
+from napari_neurtv.analysis.directions.survey import Row, as_csv
 from napari_neurtv.widgets.controls import Form, Status, ask_for_file, button, note
-
-_TURN_SECONDS = 0.2
-
-
-class SurveyRun:
-    """Advances a survey in short turns on a worker, so that it can be stopped between them."""
-
-    progressed = Signal(float)
-    finished = Signal(object)
-    state_changed = Signal()
-
-    def __init__(self, chore: Chore, status: Status) -> None:
-        self._chore, self._status = chore, status
-        self.is_running = False
-        status.changed.connect(self._on_status)
-
-    def start(self, make: Callable[[], Survey]) -> None:
-        self.stop()
-        survey = cache(make)
-        self._next_turn(survey, cache(lambda: survey().steps()), 0.0)
-        self.is_running = True
-        self.state_changed.emit()
-
-    def stop(self) -> None:
-        self._chore.cancel()
-        if self.is_running:
-            self.is_running = False
-            self.state_changed.emit()
-
-    def _next_turn(
-        self, survey: Callable[[], Survey], steps: Callable[[], Iterator[float]], done: float | None
-    ) -> None:
-        if done is None:
-            self.stop()
-            self.finished.emit(survey())
-        else:
-            self.progressed.emit(done)
-            self._chore.submit(partial(_turn, steps), partial(self._next_turn, survey, steps))
-
-    def _on_status(self) -> None:
-        if self._status.is_error:  # that is how a chore reports its failure
-            self.stop()
-
-
-def _turn(steps: Callable[[], Iterator[float]]) -> float | None:
-    """The share done after a short while, or None at the end."""
-    end = time.perf_counter() + _TURN_SECONDS
-    return next((done for done in steps() if time.perf_counter() > end), None)
 
 
 class _Rows(QAbstractTableModel):
