@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import tifffile
 
-from napari_neurtv import jobs
+from napari_neurtv import io, jobs
 from napari_neurtv.grid.job import GridJob
+from napari_neurtv.widgets import time_left
 from napari_neurtv.widgets.files.contributions import write_ome_tiff, write_zarr
+from napari_neurtv.widgets.files.layers import add_record
 from napari_neurtv.widgets.restore import image_panel
 from napari_neurtv.widgets.time_left import TimeLeft
 
@@ -133,6 +135,16 @@ def test_warnings_are_shown_and_kept(model, dock, run, noisy, monkeypatch):
     assert record["warnings"] == ["it looks blurred: lower λ"]
 
 
+def test_saving_keeps_a_low_count_result(model, dock, run, clean, tmp_path):
+    tifffile.imwrite(tmp_path / "dim.tif", np.random.default_rng(0).poisson(clean).astype("u2"))
+    add_record(model, io.read(tmp_path / "dim.tif"))
+    run(dock)
+    shown = dock.bench.outputs.restored
+    assert np.rint(shown.data).mean() != pytest.approx(shown.data.mean(), rel=0.05)
+    saved = tifffile.imread(save(write_ome_tiff, shown, tmp_path / "saved.ome.tif"))
+    np.testing.assert_array_equal(saved, shown.data)
+
+
 def test_the_saved_type_reaches_old_and_new_results(model, dock, run, noisy):
     source = model.add_image(noisy, name="disc")
     run(dock)
@@ -151,7 +163,10 @@ def test_the_time_left_follows_the_pace_of_each_pass():
     assert left.in_words(0.25, 171) == "about 30 s left"
 
 
-def test_a_long_run_shows_the_time_left(model, dock, start_long_run, run, qtbot, noisy):
+def test_a_long_run_shows_the_time_left(
+    model, dock, start_long_run, run, qtbot, noisy, monkeypatch
+):
+    monkeypatch.setattr(time_left, "_SHORTEST_WATCH", 0.1)
     model.add_image(noisy)
     start_long_run(dock)
     qtbot.waitUntil(lambda: dock.progress.bar.text().endswith(" left"), timeout=60_000)
