@@ -70,6 +70,15 @@ def test_the_rose_of_a_drawn_region_is_exported(model, directions, run, choose_f
     assert apart(table.mean_deg[0], 125) < 2
 
 
+def test_draw_adds_to_the_regions_that_are_there(model, directions, noisy):
+    model.add_image(noisy)
+    for corner in (2, 12):
+        directions.draw.native.click()
+        model.layers.selection.active.add_rectangles([[[corner, corner], [20, 20]]])
+        model.add_image(noisy)
+    assert directions.region.layer.nshapes == 2
+
+
 def test_display_options(model, directions, run, settle, noisy):
     model.add_image(noisy, name="disc")
     directions.scale.value, directions.min_energy.value = 8, 0

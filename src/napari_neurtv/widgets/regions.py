@@ -108,16 +108,25 @@ class Sketch:
     def layer(self) -> Shapes | None:
         return self._layer if self._layer in self._viewer.layers else None
 
-    def begin(self, over: Layer) -> Shapes:
-        """Activate the drawing tool, on an empty layer on top."""
-        if self.layer is not None:
+    def begin(self, over: Layer, *, keep: bool = False) -> Shapes:
+        """Activate the drawing tool. What was drawn before is removed, unless `keep`."""
+        if self.layer is not None and not keep:
             self._viewer.layers.remove(self.layer)
         self._viewer.dims.ndisplay = 2
         self._viewer.canvas.grid.enabled = False
         # Without the leading axes, what is drawn shows on every slice.
         ndim = max(over.ndim - min(displayed_axes(self._viewer, over), default=0), 2)
+        layer, layers = self.layer, self._viewer.layers
+        if layer is None or layer.ndim != ndim:
+            layer = self._layer = self._add_layer(over, ndim)
+        layers.move(layers.index(layer), len(layers))
+        layers.selection.active = layer
+        layer.visible, layer.mode = True, self._mode
+        return layer
+
+    def _add_layer(self, over: Layer, ndim: int) -> Shapes:
         width = np.nan_to_num(np.ptp(over.extent.data, axis=0)[-ndim:].max() / 250) or 1.0
-        self._layer = Shapes(
+        layer = Shapes(
             ndim=ndim,
             name=self._name,
             edge_color="yellow",
@@ -125,10 +134,9 @@ class Sketch:
             edge_width=float(width),
             **Placement.of(over).trailing(ndim).options(),
         )
-        add_output(self._viewer, self._layer, is_aid=True)
-        self._layer.mode = self._mode
-        self._layer.events.data.connect(self._on_data)
-        return self._layer
+        add_output(self._viewer, layer, is_aid=True)
+        layer.events.data.connect(self._on_data)
+        return layer
 
     def last(self, placement: Placement) -> Outline | None:
         """The newest shape, in the data coordinates of `placement`."""

@@ -108,6 +108,7 @@ def test_a_wipe_is_before_on_the_left_and_after_on_the_right(
     docked.comparison.wipe.native.click()
     np.testing.assert_array_equal(canvas(), after)
     assert list(window.layers) == layers
+    assert window.layers.selection.active is docked.bench.outputs.restored
 
 
 def test_a_wipe_of_points(window, docked, run, canvas, spots):

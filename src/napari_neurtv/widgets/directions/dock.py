@@ -224,7 +224,7 @@ class DirectionDock(Dock):
 
     def _begin_region(self) -> None:
         if self.layer.layer is not None:
-            self.region.value = self.sketch.begin(self.layer.layer)
+            self.region.value = self.sketch.begin(self.layer.layer, keep=True)
             self.status.say("Drag rectangles, or pick another tool for another shape.")
 
     def _on_region(self) -> None:
@@ -238,7 +238,7 @@ class DirectionDock(Dock):
             event.connect(self._on_region_edited)
         if layer is self.sketch.layer and layer is not None:  # its numbers in the table
             numbers = [str(number + 1) for number in range(layer.nshapes)]
-            layer.text = {"string": numbers, "color": "white", "size": 16}
+            layer.text = {"string": numbers, "color": "white", "size": 16, "anchor": "upper_left"}
         self.inspector.select(layer)
 
     def _on_region_edited(self, event: Any) -> None:

@@ -108,7 +108,7 @@ class DirectionLayers(LayerSet):
 
     def _put(self, key: str, drawn: Any, view: View) -> None:
         if key == GLYPHS:
-            maps.show_glyphs(self, key, drawn.segments, drawn.placement, drawn.width)
+            maps.show_glyphs(self, key, drawn.segments, drawn.placement, drawn.width, **_OVERLAID)
         elif key in _NUMERIC and isinstance(view, PointView):
             maps.show_point_map(self, key, view.source, drawn)
         elif key in _NUMERIC:

@@ -86,7 +86,7 @@ class Comparison(Form):
         previous, self._wiped = self._wiped, group if self.wipe.native.isChecked() else []
         for outputs in previous:
             if outputs not in self._wiped:
-                wipe.clear(outputs)
+                wipe.clear(bench.viewer, outputs)
         for outputs in self._wiped:
             wipe.show(bench.viewer, outputs, self.line.value() / _WIPE_STEPS)
         if self.beside.native.isChecked():

@@ -43,14 +43,17 @@ def show(viewer: ViewerModel, outputs: Outputs, share: float) -> None:
         outputs.layers.remove(COMPOSITE_WIPE)
 
 
-def clear(outputs: Outputs) -> None:
+def clear(viewer: ViewerModel, outputs: Outputs) -> None:
     restored, part = outputs.restored, outputs.layers.get(WIPE)
     if restored is not None and part is not None:
         copy_looks(part, restored)
     for layer in (restored, outputs.layers.get(OBSERVED)):
         if isinstance(layer, Points):
             layer.experimental_clipping_planes = []
+    is_selected = {part, outputs.layers.get(COMPOSITE_WIPE)} & set(viewer.layers.selection)
     outputs.layers.remove(WIPE, COMPOSITE_WIPE)
+    if is_selected and restored is not None:  # or Save Selected Layers would take a neighbour
+        viewer.layers.selection.active = restored
     outputs.layers.revive(WIPE, COMPOSITE_WIPE)
     outputs.bring_forward()
 
