@@ -46,9 +46,9 @@ def require_length(present: int, needed: int) -> None:
         )
 
 
-def require_plausible(claimed: int, stored: int) -> None:
-    """Refuse a size that so few bytes cannot hold, even compressed."""
-    if claimed > max(stored * _MAX_COMPRESSION, _ALWAYS_PLAUSIBLE_BYTES):
+def require_plausible(claimed: int, stored: int, gain: int = 1) -> None:
+    """Refuse a size that so few bytes cannot hold, even compressed `gain` times better than LZW."""
+    if claimed > max(stored * gain * _MAX_COMPRESSION, _ALWAYS_PLAUSIBLE_BYTES):
         raise FileError(
             f"its header claims {in_bytes(claimed)} of values and it holds only "
             f"{in_bytes(stored)}: copy or export it again"

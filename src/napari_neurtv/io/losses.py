@@ -32,6 +32,7 @@ class Fact(Enum):
     SCALING = "the values' scale and offset"
     VALUE_UNIT = "the values' unit"
     ALPHA = "which band is alpha"
+    RGBA = "that the fourth sample is alpha"
     MASK = "the mask of valid pixels"
     MAP = "the map position"
     CRS = "the coordinate system"
@@ -42,7 +43,7 @@ class Fact(Enum):
 
 IN_NOTES = frozenset(
     {Fact.AXES, Fact.PIXEL_SIZE, Fact.TIME_STEP, Fact.ORIGIN, Fact.WAVELENGTHS, Fact.BAD_BANDS,
-     Fact.INCOMPLETE}
+     Fact.RGBA, Fact.INCOMPLETE}
 )  # fmt: skip
 
 
@@ -69,6 +70,7 @@ def facts_of(raster: Raster) -> list[Fact]:
         Fact.SCALING: any(channel.is_scaled for channel in channels),
         Fact.VALUE_UNIT: any(channel.unit for channel in channels),
         Fact.ALPHA: raster.alpha_band is not None,
+        Fact.RGBA: raster.opacity and raster.alpha_band is None,
         Fact.MASK: raster.valid is not None,
         Fact.MAP: raster.map_position,
         Fact.CRS: raster.map_position and raster.map_position.has_crs,

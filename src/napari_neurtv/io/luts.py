@@ -17,6 +17,7 @@ INKS: tuple[Lut, ...] = tuple(
 )
 _TOLERANCE = 1.5  # of 255; programs round their ramps differently
 _MAX_BEND = 4  # of 255, as the second difference of neighbouring entries
+_MAX_STEP = 16  # of 255, between neighbours among 256 entries; a colour cube's steps are longer
 _SHARE_SMOOTH = 0.75  # LUTs have a few jumps, such as a colour for saturation
 
 
@@ -47,5 +48,7 @@ def is_for_display(table: Array, indices: Array) -> bool:
     if len(table) < 3:
         return bool((table == table[:, :1]).all())
     bends = np.abs(np.diff(table.astype(float), 2, axis=0)).max(axis=1)
+    steps = np.abs(np.diff(table.astype(float), axis=0)).max(axis=1) * min(len(table) / 256, 1)
     used = np.unique(indices).astype(int).clip(1, len(table) - 2)
-    return bool((bends[used - 1] <= _MAX_BEND).mean() >= _SHARE_SMOOTH)
+    is_smooth = (bends[used - 1] <= _MAX_BEND) & (steps[used] <= _MAX_STEP)
+    return bool(is_smooth.mean() >= _SHARE_SMOOTH)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_neurtv.io.axes import checked_axes
+from napari_neurtv.io.units import suits_axis
 
 Array = NDArray[Any]
 Lut = tuple[tuple[int, ...], ...]
@@ -133,7 +134,15 @@ class Raster:
         for name, blank in (("spacing", 1.0), ("origin", 0.0), ("units", None)):
             object.__setattr__(self, name, tuple(getattr(self, name)) or (blank,) * len(self.axes))
         # These describe nothing once the data is cropped or its axes have other roles.
-        if len(self.channels) != self.num_channels or set(self.channels) == {Channel()}:
+        suits = list(map(suits_axis, self.units, self.axes))
+        for name, blank in (("spacing", 1.0), ("origin", 0.0), ("units", None)):
+            pairs = zip(getattr(self, name), suits, strict=False)
+            object.__setattr__(self, name, tuple(x if is_kept else blank for x, is_kept in pairs))
+        if len(self.channels) != self.num_channels:
+            shared = {Channel(scale=c.scale, offset=c.offset, unit=c.unit) for c in self.channels}
+            count = self.num_channels * (len(shared) == 1)
+            object.__setattr__(self, "channels", tuple(shared) * count)
+        if set(self.channels) == {Channel()}:
             object.__setattr__(self, "channels", ())
         if "C" not in self.axes or (self.alpha_band or 0) >= self.num_channels:
             object.__setattr__(self, "alpha_band", None)

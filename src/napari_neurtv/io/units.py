@@ -15,6 +15,8 @@ _SPELLINGS = {
     "m": ("meter", "metre"),
     "km": ("kilometer", "kilometre"),
     "inch": ("inch", "inches", "in"),
+    "ft": ("foot", "feet"),
+    "fs": ("femtosecond",),
     "ps": ("picosecond", "psec"),
     "ns": ("nanosecond", "nsec"),
     "µs": ("microsecond", "us", "μs", "usec", "µsec", "μsec", "\\u00b5s", "\\u00b5sec"),
@@ -26,7 +28,7 @@ _SPELLINGS = {
 }
 _METRES = {
     "pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3,
-    "inch": 0.0254,
+    "inch": 0.0254, "ft": 0.3048,
 }  # fmt: skip
 _MICRONS_PER_INCH = 25400
 _FINEST_PRINT = 4800  # dots per inch
@@ -43,6 +45,17 @@ def unit_symbol(name: object) -> str | None:
 
 def unit_name(symbol: str) -> str:
     return _SPELLINGS[symbol][0]
+
+
+def is_length(symbol: str) -> bool:
+    return symbol in _METRES
+
+
+def suits_axis(symbol: str | None, letter: str) -> bool:
+    """Whether an axis with this role can have the unit."""
+    if symbol not in _SPELLINGS or letter not in "TZYX":
+        return True
+    return is_length(str(symbol)) != (letter == "T")
 
 
 def unit_ratios(units: Sequence[str | None]) -> list[float]:

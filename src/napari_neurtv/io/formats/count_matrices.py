@@ -54,8 +54,9 @@ def _read_h5(path: Path) -> Counts:
     with h5py.File(path, "r") as file:
         check_hdf5_size(file)
         group = file["matrix"]
-        parts = tuple(group[name][()] for name in ("data", "indices", "indptr"))
-        matrix = scipy.sparse.csc_matrix(parts, shape=tuple(group["shape"][()]))
+        # R writes whole numbers as floats.
+        *places, shape = (group[n][()].astype(np.int64) for n in ("indices", "indptr", "shape"))
+        matrix = scipy.sparse.csc_matrix((group["data"][()], *places), shape=tuple(shape))
         matrix.check_format()  # SciPy does not check indices, and would write out of bounds
         genes = _texts(group["features/name"])
         features = {

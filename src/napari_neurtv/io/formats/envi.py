@@ -275,14 +275,8 @@ def write(path: Path, raster: Raster) -> list[str]:
     text = "".join(f"{key} = {value}\n" for key, value in fields.items())
     text += "".join(f"{comment}\n" for comment in raster.source.get("comments", ()))
     (path if is_header else companion_for(path)).write_text("ENVI\n" + text, "utf-8")
-    kept = {
-        Fact.WAVELENGTHS,
-        Fact.BAD_BANDS,
-        Fact.NODATA,
-        Fact.NAMES,
-        Fact.SCALING,
-        Fact.INCOMPLETE,
-    }
+    kept = {Fact.WAVELENGTHS, Fact.BAD_BANDS, Fact.NODATA, Fact.NAMES, Fact.SCALING}
+    kept.add(Fact.INCOMPLETE)
     stated = {
         Fact.AXES: not {"T", "Z"} & set(raster.axes),
         Fact.PIXEL_SIZE: fields.keys() & {"map info", "pixel size"} and "Z" not in raster.steps,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_neurtv.io.records import MapPosition
+from napari_neurtv.io.units import is_length, unit_symbol
 
 _GEOGRAPHIC = "Geographic Lat/Lon"
 _DATUMS = {"WGS-84": 4326, "North America 1983": 4269, "North America 1927": 4267}
@@ -70,7 +71,8 @@ def has_own_crs(header: Mapping[str, Any], where: MapPosition | None) -> bool:
 def pixel_size(header: Mapping[str, Any]) -> dict[str, Any]:
     if "map info" in header:
         parts, named = _parts(header)
-        sizes, unit = parts[5:7], named.get("units", "meters" * ("utm" in parts[0]))
+        is_projected = parts[0] not in (_GEOGRAPHIC.lower(), "arbitrary", "pixel based")
+        sizes, unit = parts[5:7], named.get("units", "meters" * is_projected)
     else:
         sizes = header.get("pixel size", "").strip("{}").split(",")[:2]
         unit = header.get("pixel size", "").lower().strip("{} ").rpartition("=")[2].strip()
@@ -78,9 +80,10 @@ def pixel_size(header: Mapping[str, Any]) -> dict[str, Any]:
         width, height = (abs(float(size)) for size in sizes)
     except ValueError:
         return {}
-    if not (unit == "meters" and width and height):
+    symbol = unit_symbol(unit)
+    if not (symbol and is_length(symbol) and width and height):
         return {}
-    return {"spacing": (height, width, 1.0), "units": ("m", "m", None)}
+    return {"spacing": (height, width, 1.0), "units": (symbol, symbol, None)}
 
 
 def fields(where: MapPosition, unit: str | None) -> dict[str, str]:

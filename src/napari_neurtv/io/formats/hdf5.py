@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,14 +31,12 @@ _NOTES_KEY = "napari-neurtv"
 _VOXEL_KEY = "element_size_um"  # as Fiji and ilastik write it, for z, y and x
 _LABELS_KEY = "DIMENSION_LABELS"
 _LINKS = (
-    "DIMENSION_LIST",
-    "REFERENCE_LIST",
-    "_Netcdf4Coordinates",
-    "_Netcdf4Dimid",
-    "_NCProperties",
-)
+    "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Coordinates", "_Netcdf4Dimid", "_NCProperties",
+)  # fmt: skip
 _DERIVED = (*PACKING_KEYS, *_LINKS, _NOTES_KEY, _VOXEL_KEY, _LABELS_KEY)
 _OF_LAYOUT = ("axistags", "axes")
+_OF_SCALES = ("CLASS", "NAME")  # HDF5 wants these as text of fixed length
+_MAX_COPIED_BYTES = 2**25
 
 
 def read(path: Path, options: ReadOptions) -> Raster:
@@ -53,30 +52,40 @@ def read(path: Path, options: ReadOptions) -> Raster:
             limits.require_plausible(size, path.stat().st_size)
         attributes, axes = _attributes(dataset), _axes(dataset)
         data = OnDisk(partial(_read_part, path, name), dataset.shape, dataset.dtype)
-        groups = {str(parent): _attributes(file[str(parent)]) for parent in _parents(name)}
+        groups = {"/": file} | {n: item for n, item in found.items() if n not in datasets}
+        groups = {n: _attributes(item) for n, item in groups.items() if hasattr(item, "keys")}
+        companions = _companions(datasets, dataset)
+        scales = [[scale.name for scale in dimension.values()] for dimension in dataset.dims]
     notes = json.loads(attributes.get(_NOTES_KEY, "null"))
     own = {key: value for key, value in attributes.items() if key not in _DERIVED}
     of_groups = {key: value for group in groups.values() for key, value in group.items()}
-    others = [other for other in datasets if other != name]
+    others = [other for other in datasets if other != name and other not in companions]
     raster = Raster(
         data=loaded_if_small(data),
         axes=axes or guess_axes(data.shape),
         source={
             "variable": name,
             "axes_are_guessed": not axes and notes is None,
-            "hdf5": {"attributes": own, "groups": groups},
+            "hdf5": {
+                "attributes": own,
+                "groups": groups,
+                "companions": companions,
+                "scales": scales,
+            },
             "extras": {
                 "hdf5": attribute_label(
                     {key: None for key in own | of_groups if key not in _OF_LAYOUT}
-                ),
-                NOWHERE: [f"the other data sets, {listed(others, 4)}"] * bool(others),
+                )
+                + _label(list(companions)),
+                NOWHERE: _label(others),
             },
         },
     )
     sizes = zip("XYZ", np.ravel(attributes.get(_VOXEL_KEY, ()))[::-1].tolist(), strict=False)
     steps = {letter: (float(size), "µm") for letter, size in sizes if size > 0}
     if "Z" in steps and not axes and raster.axes.count("Q") == 1:
-        raster = Raster(data=raster.data, axes=raster.axes.replace("Q", "Z"), source=raster.source)
+        raster = replace(raster, axes=raster.axes.replace("Q", "Z"))
+    raster = _with_wavelengths(raster, companions)
     raster = with_packing(raster.with_steps(steps), attributes)
     is_renamed = axes and notes and axes != notes.get("axes", "").replace("S", "C")
     return with_notes(raster, notes, ("axes",) if is_renamed else ())
@@ -86,9 +95,31 @@ def _is_image(dataset: Any) -> bool:
     return bool(dataset.dtype.kind in "biuf" and sum(n > 1 for n in dataset.shape or ()) >= 2)
 
 
-def _parents(name: str) -> list[str]:
-    parts = name.split("/")
-    return ["/" + "/".join(parts[:depth]) for depth in range(len(parts))]
+def _companions(datasets: dict[str, Any], image: Any) -> dict[str, tuple[Any, Any, Any]]:
+    """The values, type and attributes of the small data sets, such as coordinates and settings."""
+    companions, room = {}, _MAX_COPIED_BYTES
+    for name, item in datasets.items():
+        is_plain = not (item.is_virtual or item.external or h5py.check_ref_dtype(item.dtype))
+        if item != image and item.shape is not None and is_plain and item.nbytes <= room:
+            with suppress(OSError, TypeError):  # filters and types that are not at hand
+                companions[name] = (item[()], item.dtype, _attributes(item))
+                room -= item.nbytes
+    return companions
+
+
+def _with_wavelengths(raster: Raster, companions: dict[str, tuple[Any, Any, Any]]) -> Raster:
+    for name, (values, dtype, attributes) in companions.items():
+        is_named = name.rpartition("/")[2].lower() in ("wavelength", "wavelengths")
+        fits = "C" in raster.axes and np.shape(values) == (raster.num_channels,)
+        if is_named and fits and dtype.kind in "iuf":
+            unit = attributes.get("units")
+            spectrum = tuple(map(float, values))
+            return replace(raster, wavelengths=spectrum, wavelength_units=unit and str(unit))
+    return raster
+
+
+def _label(names: list[str]) -> list[str]:
+    return [f"the data sets {listed(names, 4)}"] * bool(names)
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -98,9 +129,8 @@ def _attributes(item: Any) -> dict[str, Any]:
         with suppress(OSError, TypeError):  # types that numpy lacks
             value = item.attrs[key]
             if not h5py.check_ref_dtype(item.attrs.get_id(key).dtype):
-                attributes[key] = (
-                    value.decode(errors="replace") if isinstance(value, bytes) else value
-                )
+                is_text = isinstance(value, bytes) and key not in _OF_SCALES
+                attributes[key] = value.decode(errors="replace") if is_text else value
     return dict(sorted(attributes.items()))
 
 
@@ -142,5 +172,13 @@ def write(path: Path, raster: Raster) -> list[str]:
         for dimension, letter in zip(dataset.dims, raster.axes.replace("S", "C"), strict=True):
             dimension.label = letter.lower().replace("q", "")
         for group, given in original.get("groups", {}).items():
-            file[group].attrs.update(given)
+            file.require_group(group).attrs.update(given)
+        for other, (values, dtype, given) in original.get("companions", {}).items():
+            file.create_dataset(other, data=values, dtype=dtype).attrs.update(given)
+        for axis, scales in enumerate(original.get("scales", ())):
+            for scale in scales:
+                if axis < dataset.ndim and getattr(file.get(scale), "shape", ()) == (
+                    dataset.shape[axis],
+                ):
+                    dataset.dims[axis].attach_scale(file[scale])
     return lost(raster, {*IN_NOTES, Fact.NODATA, *kept}, ["hdf5"])

@@ -10,7 +10,7 @@ from numpy.lib import format as npy_format
 from napari_neurtv.io.axes import guess_axes
 from napari_neurtv.io.errors import FileError
 from napari_neurtv.io.lazy import raw_array
-from napari_neurtv.io.losses import in_true_values, lost
+from napari_neurtv.io.losses import Fact, in_true_values, lost
 from napari_neurtv.io.records import Raster, ReadOptions
 
 
@@ -32,4 +32,4 @@ def write(path: Path, raster: Raster) -> list[str]:
     raster = in_true_values(raster)
     with path.open("wb") as file:  # given a name, numpy would add ".npy" to ".NPY"
         np.save(file, raster.data, allow_pickle=False)
-    return lost(raster, ())
+    return lost(raster, [Fact.RGBA] * (raster.axes == guess_axes(raster.data.shape)))

@@ -1,4 +1,4 @@
-"""PNG and JPEG, through Pillow."""
+"""PNG, JPEG and BMP, through Pillow."""
 
 from __future__ import annotations
 
@@ -34,19 +34,19 @@ _NOTES_KEY = "napari-neurtv"
 def _open(path: Path) -> Any:
     try:
         with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-            return Image.open(path, formats=("PNG", "JPEG"))
+            return Image.open(path, formats=("PNG", "JPEG", "BMP"))
     except Image.DecompressionBombError as error:
         limit = 2 * (Image.MAX_IMAGE_PIXELS or 0)
         raise FileError(
-            f"it claims more than {limit:,} pixels, the limit for PNG and JPEG: if its header is "
-            "not damaged, save it as TIFF"
+            f"it claims more than {limit:,} pixels, the limit for PNG, JPEG and BMP: if its "
+            "header is not damaged, save it as TIFF"
         ) from error
 
 
 def read(path: Path, options: ReadOptions) -> Raster:
     with _open(path) as image:
         raw_mode = image.tile[0].args
-        limits.require_plausible(image.width * image.height, 8 * path.stat().st_size)  # in bits
+        limits.require_plausible(image.width * image.height, path.stat().st_size, gain=8)  # bits
         if image.format == "PNG" and image.is_animated:
             warn(f"only the first frame of {path.name} was read: save animations as TIFF stacks")
         upright = ImageOps.exif_transpose(image)
@@ -146,7 +146,7 @@ def write(path: Path, raster: Raster) -> list[str]:
     raster = raster.transposed(order_like(raster.axes, "YXCS"))
     original, data = raster.source.get("picture", {}), _whole_numbers(raster)
     colours = tuple(channel.lut for channel in raster.channels)
-    kept = {Fact.AXES, Fact.ALPHA, Fact.PROFILE, Fact.DPI, Fact.INCOMPLETE}
+    kept = {Fact.AXES, Fact.ALPHA, Fact.RGBA, Fact.PROFILE, Fact.DPI, Fact.INCOMPLETE}
     options = {"exif": original.get("exif"), "icc_profile": raster.source.get("icc_profile")}
     if colours == (luts.INVERTED,):
         data = ~data

@@ -25,6 +25,8 @@ _TYPE_NAMES = {
     "f4": "float", "f8": "double",
 }  # fmt: skip
 _COLOUR_SPELLINGS = (COLOUR_NAMES, tuple(f"diffuse_{name}" for name in COLOUR_NAMES), tuple("rgb"))
+_WIDTHS = {name: int(code[1]) for code, name in _TYPE_NAMES.items()}
+_LIST = re.compile(rb"property\s+list\s")
 _MAX_HEADER_BYTES = 2**20
 _INCOMPLETE = b"comment NeurTV: incomplete, as the run was stopped"
 
@@ -44,20 +46,19 @@ class _Original:
 
 def read(path: Path, options: ReadOptions) -> PointTable:
     header, comments, body = _split(path)
-    elements = _elements(header, body)
-    properties = _properties(elements["vertex"], path)
+    vertices, original = _vertices_and_rest(header, body)
+    properties = _properties(vertices, path)
     dtypes = {name: values.dtype.name for name, values in properties.items()}
     coordinates = np.column_stack([properties.pop(name) for name in "zyx"]).astype(np.float64)
-    colours, original = None, _around_vertices(header, body, elements)
+    colours = None
     if colour_names := next((n for n in _COLOUR_SPELLINGS if set(n) <= set(properties)), ()):
         colours = np.column_stack([properties.pop(name) for name in colour_names])
         is_bytes = colours.dtype.kind in "iu" or np.nanmax(colours) > 1
         white = 65535 if colours.max() > 255 else 255 if is_bytes else 1
-        colours, original = (
-            colours / white,
-            replace(original, colour_names=colour_names, white=white),
-        )
-    others = [name for name, element in elements.items() if name != "vertex" and element["length"]]
+        colours = colours / white
+        original = replace(original, colour_names=colour_names, white=white)
+    filled = re.findall(rb"element\s+(\S+)\s+0*[1-9]", b"".join(original.headers))
+    others = [name.decode(errors="replace") for name in filled]
     extras = [f"the PLY elements {listed(others)}"] * bool(others)
     return PointTable(
         coordinates=coordinates,
@@ -73,37 +74,40 @@ def read(path: Path, options: ReadOptions) -> PointTable:
     )
 
 
-def _around_vertices(header: bytes, body: bytes, elements: dict[str, Any]) -> _Original:
+def _vertices_and_rest(header: bytes, body: bytes) -> tuple[Any, _Original]:
+    """trimesh gets only the vertices, as it fails on many a face or edge that is valid PLY."""
     encoding = header.split()[2].decode()
-    is_text = encoding == "ascii"
-    at = list(elements).index("vertex")
-    sizes = [
-        element["length"] if is_text or not element["length"] else element["data"].nbytes
-        for element in elements.values()
-    ]
-    start, stop = sum(sizes[:at]), sum(sizes[: at + 1])
-    if is_text:
-        lines = body.splitlines(keepends=True)
-        bodies = b"".join(lines[:start]), b"".join(lines[stop:])
-    else:
-        bodies = body[:start], body[stop:]
     blocks = re.findall(rb"(?m)^element.*\n(?:property.*\n)*", header)
+    at = [block.split()[1] for block in blocks].index(b"vertex")
+    counts = [int(block.split()[2]) for block in blocks]
+    if encoding == "ascii":
+        lengths = list(map(len, body.splitlines(keepends=True)))
+        start, stop = sum(lengths[: sum(counts[:at])]), sum(lengths[: sum(counts[: at + 1])])
+    else:
+        has_lists = [bool(n and _LIST.search(b)) for n, b in zip(counts, blocks, strict=True)]
+        if any(has_lists[: at + 1]):
+            raise FileError("it is binary with lists in or before its vertices: export it as ASCII")
+        sizes = [n * _least_row_bytes(block) for n, block in zip(counts, blocks, strict=True)]
+        start, stop = sum(sizes[:at]), sum(sizes[: at + 1])
+        if len(body) < sum(sizes) or (not any(has_lists) and body[sum(sizes) :].strip()):
+            raise FileError("its data is not as long as its header says: copy it again")
+    alone = f"ply\nformat {encoding} 1.0\n".encode() + blocks[at] + b"end_header\n"
+    mesh = load_ply(io.BytesIO(alone + body[start:stop]), fix_texture=False, skip_materials=True)
     headers = b"".join(blocks[:at]), b"".join(blocks[at + 1 :])
-    return _Original(encoding, (), headers, bodies, elements["vertex"]["length"])
-
-
-def _elements(header: bytes, body: bytes) -> dict[str, Any]:
-    try:
-        mesh = load_ply(io.BytesIO(header + body), fix_texture=False, skip_materials=True)
-    except ValueError as error:
-        if "unexpected length" not in str(error):
-            raise
-        raise FileError(
-            "its data is not as long as its header says, or its faces mix triangles with other "
-            "polygons: copy it again, or export it as a point cloud or a triangle mesh"
-        ) from error
+    original = _Original(encoding, (), headers, (body[:start], body[stop:]), counts[at])
     # trimesh exposes non-standard vertex properties only in this raw record.
-    return dict(mesh["metadata"]["_ply_raw"])
+    return mesh["metadata"]["_ply_raw"]["vertex"], original
+
+
+def _least_row_bytes(block: bytes) -> int:
+    """A face has three corners or more, and any other list may be empty."""
+    total = 0
+    for line in block.decode(errors="replace").splitlines()[1:]:
+        _, *kinds, name = line.split()
+        if kinds[0] == "list":
+            kinds = [kinds[1], *kinds[2:] * (3 * name.startswith("vertex_ind"))]
+        total += sum(_WIDTHS.get(kind) or np.dtype(kind).itemsize for kind in kinds)
+    return total
 
 
 def _properties(vertices: Any, path: Path) -> dict[str, Array]:

@@ -11,21 +11,12 @@ from napari_neurtv.io.formats import envi
 from napari_neurtv.io.records import ReadOptions
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_PNG_OR_JPEG = (b"\x89PNG", b"\xff\xd8\xff")
 _HDF5 = b"\x89HDF"
 # They are TIFF inside, but the picture in it is a preview or an undeveloped mosaic.
 CAMERA_RAW = (
-    ".arw",
-    ".cr2",
-    ".cr3",
-    ".dng",
-    ".nef",
-    ".nrw",
-    ".orf",
-    ".pef",
-    ".raf",
-    ".rw2",
-    ".srw",
-)
+    ".arw", ".cr2", ".cr3", ".dng", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".srw",
+)  # fmt: skip
 _SPOT_PARTS = ("feature_bc_matrix", "cell_feature_matrix", "cell_by_gene", "matrix.mtx")
 _SPOT_FOLDERS = ("spatial", "outs", "binned_outputs")
 
@@ -37,11 +28,19 @@ def _start(path: Path) -> bytes:
         return file.read(4)
 
 
-def is_tiff(path: Path, options: ReadOptions) -> bool:
-    suffix = path.suffix.lower()
-    if _start(path) not in _TIFF or suffix in CAMERA_RAW:
+def _starts_with(path: Path, marks: tuple[bytes, ...]) -> bool:
+    """ENVI's raw values can begin with any bytes."""
+    if not _start(path).startswith(marks):
         return False
-    return not (suffix in envi.DATA_SUFFIXES and envi.header_beside(path))
+    return not (path.suffix.lower() in envi.DATA_SUFFIXES and envi.header_beside(path))
+
+
+def is_tiff(path: Path, options: ReadOptions) -> bool:
+    return path.suffix.lower() not in CAMERA_RAW and _starts_with(path, _TIFF)
+
+
+def is_picture(path: Path, options: ReadOptions) -> bool:
+    return _starts_with(path, _PNG_OR_JPEG)
 
 
 def is_hdf5(path: Path, options: ReadOptions) -> bool:

@@ -17,12 +17,14 @@ from napari_neurtv.io.formats.table_coordinates import others, split_unit
 from napari_neurtv.io.formats.table_header import Row, TableHeader
 from napari_neurtv.io.formats.table_numbers import MARKS, is_blank, is_number, numbers_in
 from napari_neurtv.io.formats.text import read_text
-from napari_neurtv.io.losses import NOWHERE, Fact, is_incomplete, lost_from_table
+from napari_neurtv.io.losses import NOWHERE, is_incomplete, lost_from_table
 from napari_neurtv.io.point_columns import flattened
 from napari_neurtv.io.records import Array, PointTable, ReadOptions
 from napari_neurtv.io.units import unit_symbol
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_COMMAND = re.compile(r"[=@]|[-+].*([|!]|https?:)", re.DOTALL)
+_INCOMPLETE_COLUMN = "neurtv_incomplete"  # a comment would trip other programs
 _ROWS_SAMPLED = 5000
 _SETTING = re.compile(r"[^\W\d][^:=]*(=|:(\s|$))|\[.*\]$")  # name: value, or [section]
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|sd|min|max):?", re.IGNORECASE)
@@ -57,6 +59,7 @@ def read(path: Path, options: ReadOptions) -> PointTable:
         units=tuple(units),
         columns=pd.DataFrame(columns, index=range(len(rows))),
         source={
+            "restoration": {"incomplete": True} if _INCOMPLETE_COLUMN in columns else None,
             "column_order": [_unescaped(name) for name in header.names],
             "other_coordinates": others(header.names, header.coordinates),
             **_described(lines, header, subheads, has_settings=len(kept_rows) < len(every_row)),
@@ -75,7 +78,7 @@ def _described(
     above = [line.strip() for line in lines[: header.first_line - bool(header.written)]]
     comments = [line for line in above if table_header.is_comment([line])]
     rows = [dict(zip(header.names, header.written, strict=True))] if header.written else []
-    rows = [{_unescaped(n): _unescaped(cell) for n, cell in row.items()} for row in rows + subheads]
+    rows = [{_unescaped(n): cell for n, cell in row.items()} for row in rows + subheads]
     has_title = any(line.strip(",;") and line not in comments for line in above)
     return {
         "table": {"comments": comments, "header_rows": rows},
@@ -88,13 +91,13 @@ def _described(
 
 
 def _without_settings(rows: list[Row], header: TableHeader, file_name: str) -> list[Row]:
-    """Less any closing block of lines that are no points, if it is set apart or sets values."""
-    places = list(map(header.names.index, header.coordinates))
+    """Less any closing block of lines that are no points, and are not just a damaged one."""
+    places, width = list(map(header.names.index, header.coordinates)), len(header.names)
 
     def is_point(cells: list[str]) -> bool:
-        if len(cells) <= max(places) or _SETTING.match(" ".join(cells[:2])):
-            return len(cells) == len(header.names) and all(_is_numeric(cells[i]) for i in places)
-        return any(_is_numeric(cells[i]) for i in places)
+        if len(cells) <= max(places) or (len(cells) != width and _is_setting(cells)):
+            return False
+        return all(_is_numeric(cells[place]) for place in places)
 
     end = len(rows)
     while end and not is_point(rows[end - 1][1]):
@@ -102,15 +105,21 @@ def _without_settings(rows: list[Row], header: TableHeader, file_name: str) -> l
     block = [row for row in rows[end:] if not table_header.is_comment(row[1])]
     if not end or not block:
         return rows
-    line, cells = block[0]
-    is_apart = line > rows[end - 1][0] + 1 and not cells[0][:1].isdigit()
-    has_settings = any(_SETTING.match(" ".join(cells)) for _, cells in block)
-    is_narrow = sum(map(bool, cells)) < len(header.names) or has_settings
-    if not ((is_apart and is_narrow) or has_settings) or _SUMMARY.fullmatch(cells[0]):
+    (line, cells), (last_line, last_point) = block[0], rows[end - 1]
+    if is_blank(cells[0]) or _is_numeric(cells[0]) or _SUMMARY.fullmatch(cells[0]):
         return rows
-    if not has_settings:
-        warn(f"{file_name} holds no points from line {line} on, which was left out")
+    if any(_is_setting(cells) for _, cells in block):
+        return rows[:end]
+    is_apart, is_narrow = line > last_line + 1, sum(map(bool, cells)) < width
+    has_new_words = _is_numeric(last_point[0])
+    if not (is_apart or has_new_words) or not (is_narrow or len(block) > 1):
+        return rows
+    warn(f"{file_name} holds no points from line {line} on, which was left out")
     return rows[:end]
+
+
+def _is_setting(cells: list[str]) -> bool:
+    return bool(_SETTING.match(" ".join(filter(None, cells[:2]))))
 
 
 def _body(given: list[Row], header: TableHeader) -> list[Row]:
@@ -167,6 +176,11 @@ def _escaped(value: Any) -> Any:
     return "'" + value if is_formula else value
 
 
+def _escaped_name(name: str) -> str:
+    """Scripts look for names such as -log10(p), so only what could run a command is changed."""
+    return str(_escaped(name)) if _COMMAND.match(name) else name
+
+
 def _unescaped(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _escaped(cell) != cell else cell
 
@@ -188,8 +202,10 @@ def _units_below(table: PointTable, name: str) -> list[str | None]:
 
 def write(path: Path, table: PointTable) -> list[str]:
     frame, original = in_source_order(table), table.source.get("table", {})
+    if is_incomplete(table):
+        frame = frame.assign(**{_INCOMPLETE_COLUMN: True})
     first, *subheads = original.get("header_rows") or [{}]
-    rows = [[first.get(name, name) for name in frame]]
+    rows = [[first.get(name, _escaped(name)) for name in frame]]
     rows += [[row.get(name, "") for name in frame] for row in subheads]
     if original and not first and set(frame) <= set(table.source["column_order"]):
         rows = []  # it came without a header
@@ -198,8 +214,8 @@ def write(path: Path, table: PointTable) -> list[str]:
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
     options = {"sep": delimiter, "index": False, "header": False, "lineterminator": "\n"}
     text = "".join(f"{comment}\n" for comment in original.get("comments", ()))
-    text += pd.DataFrame([list(map(_escaped, row)) for row in rows]).to_csv(**options)
+    text += pd.DataFrame([list(map(_escaped_name, row)) for row in rows]).to_csv(**options)
     text += frame.to_csv(float_format=lambda value: str(value).removesuffix(".0"), **options)
     # Without a byte-order mark, Excel reads UTF-8 in a legacy code page.
     path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")
-    return lost_from_table(table, ["tables"]) + [Fact.INCOMPLETE.value] * is_incomplete(table)
+    return lost_from_table(table, ["tables"])

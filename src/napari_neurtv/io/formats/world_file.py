@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 from napari_neurtv.io.formats.text import read_text
 from napari_neurtv.io.records import MapPosition
+
+# QGIS leaves statistics beside each picture that it shows, and restoring outdates them.
+_MORE_THAN_STATISTICS = re.compile(
+    rb'<(?![/?]|PAM|Metadata|Hist|BucketCount|IncludeOutOfRange|Approximate|MDI key="STATISTICS_)'
+)
 
 
 def position_beside(path: Path, shape: tuple[int, ...]) -> MapPosition | None:
@@ -24,8 +30,11 @@ def position_beside(path: Path, shape: tuple[int, ...]) -> MapPosition | None:
     return None
 
 
-def unread_beside(path: Path) -> list[str]:
+def unread_beside(path: Path, *, reads_mask: bool = False) -> list[str]:
     """Names, for a warning, of the sidecars that are not read."""
-    files = [path.with_name(path.name + end) for end in (".aux.xml", ".msk")]
-    files += [path.with_suffix(".rpb"), path.with_suffix(".RPB")]
+    files = [path.with_suffix(".rpb"), path.with_suffix(".RPB")]
+    files += [path.with_name(path.name + ".msk")] * (not reads_mask)
+    notes = path.with_name(path.name + ".aux.xml")
+    if notes.is_file() and _MORE_THAN_STATISTICS.search(notes.read_bytes()):
+        files.append(notes)
     return [f"what {file.name} says" for file in files if file.is_file()]

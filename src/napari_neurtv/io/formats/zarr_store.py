@@ -110,8 +110,14 @@ def _require_no_pickle(folder: Path) -> None:
 def _open_array(folder: Path) -> Any:
     _require_no_pickle(folder)
     array = zarr.open_array(str(folder), mode="r")
-    limits.checked_size(array.shape, array.dtype)
+    size = limits.checked_size(array.shape, array.dtype)
     limits.checked_size(array.chunks, array.dtype, limits.MAX_WHOLE_BYTES)
+    # Blank chunks are not stored, so only a store with none at all is implausible.
+    parts = (item.name for item in folder.iterdir())
+    if size > limits.MAX_WHOLE_BYTES and all(n == "zarr.json" or n[0] == "." for n in parts):
+        raise FileError(
+            f"its header claims {limits.in_bytes(size)} of values and it holds none: copy it again"
+        )
     return array
 
 
@@ -156,16 +162,30 @@ def _channel(entry: dict[str, Any]) -> Channel:
     )
 
 
-def _omero(raster: Raster, original: dict[str, Any]) -> dict[str, Any]:
-    """The channels' display. Its schema demands a colour and a window for each."""
+def _spread_of(raster: Raster, index: int) -> tuple[float, float] | None:
+    """The least and the greatest value of a channel, if they are at hand."""
+    if not isinstance(raster.data, np.ndarray) or not any(raster.data.strides):
+        return None
+    axis = raster.channel_axis
+    values = raster.data if axis is None else raster.data.take(index, axis)
+    values = values[np.isfinite(values) & (values != raster.nodata)]
+    low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
+    return (low, high) if low < high and "S" not in raster.axes else None
+
+
+def _omero(raster: Raster, original: dict[str, Any], filled: Raster) -> dict[str, Any]:
+    """The channels' display. Its schema demands a colour and a window for each.
+
+    `filled` is the same raster with its values.
+    """
     dtype = np.dtype(raster.source.get("dtype", raster.data.dtype))
     low, high = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (0, 1)
     entries = original.get("channels", ())
     if len(entries) != len(raster.channels):
         entries, original = [{}] * len(raster.channels), {}
     channels = []
-    for entry, channel in zip(entries, raster.channels, strict=True):
-        start, end = channel.limits or (low, high)
+    for index, (entry, channel) in enumerate(zip(entries, raster.channels, strict=True)):
+        start, end = channel.limits or _spread_of(filled, index) or (low, high)
         window = {"min": min(low, start), "max": max(high, end), **entry.get("window", {})}
         lut = channel.lut if channel.lut and luts.is_ramp(channel.lut) else luts.GREY
         channels.append(
@@ -203,8 +223,10 @@ class ZarrOutput:
         if self._is_ome:
             self._attributes["ome"] = self._ome(original.get("name"))
             if template.channels:
-                self._attributes["ome"]["omero"] = _omero(template, original.get("omero", {}))
-            kept |= {Fact.NAMES, Fact.COLOURS, Fact.LIMITS}
+                self._attributes["ome"]["omero"] = _omero(
+                    template, original.get("omero", {}), raster
+                )
+            kept = kept - {Fact.RGBA} | {Fact.NAMES, Fact.COLOURS, Fact.LIMITS}
         else:
             if raster.is_as_read and original.get("names"):
                 self._names = original["names"]

@@ -35,7 +35,9 @@ def open_files() -> None:
 
 def open_folder() -> None:
     path = QFileDialog.getExistingDirectory(
-        QApplication.activeWindow(), "Open a Zarr or Space Ranger folder", get_open_history()[0]
+        QApplication.activeWindow(),
+        "Open a Zarr store or a spatial transcriptomics run",
+        get_open_history()[0],
     )
     _open_chosen([path] if path else [])
 

@@ -80,12 +80,17 @@ def _channel_names(metadata: Mapping[str, Any], count: int) -> list[str]:
     return labels[:count] if labels == labels[:count] * (len(labels) // count) else []
 
 
-def extras(metadata: Mapping[str, Any], raster: Raster) -> list[str]:
-    """Names for what only an ImageJ TIFF can hold."""
-    names = [label for key, label in _EXTRAS.items() if metadata.get(key)]
+def extras(metadata: Mapping[str, Any], raster: Raster) -> dict[str, list[str]]:
+    """Names for what only an ImageJ TIFF can hold, and for what needs the same planes too."""
+    keys = [key for key in _EXTRAS if metadata.get(key)]
+    general = [_EXTRAS[key] for key in keys if key not in _PER_PLANE]
+    placed = [_EXTRAS[key] for key in keys if key in _PER_PLANE]
     if metadata.get("Labels") and not any(channel.name for channel in raster.channels):
-        names.append("the slice labels")
-    return names + ["ImageJ's calibration curve"] * has_curve(metadata)
+        placed.append("the slice labels")
+    return {
+        "imagej": general + ["ImageJ's calibration curve"] * has_curve(metadata),
+        "imagej planes": placed,
+    }
 
 
 def has_curve(metadata: Mapping[str, Any]) -> bool:

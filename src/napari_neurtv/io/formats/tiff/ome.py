@@ -9,7 +9,6 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import numpy as np
 import tifffile
 
 from napari_neurtv.io import luts
@@ -140,9 +139,7 @@ def _replace_storage(pixels: Element, fresh: Element, raster: Raster) -> None:
     is_alike = all(pixels.get(key) == fresh.get(key) for key in _STORAGE[2:])
     channels = (pixels if samples(pixels) == samples(fresh) else fresh).findall("{*}Channel")
     planes = pixels.findall("{*}Plane") * is_alike
-    is_same_type = np.dtype(raster.data.dtype).kind != "f" and pixels.get("Type") == fresh.get(
-        "Type"
-    )
+    is_same_type = raster.data.dtype.kind != "f" and pixels.get("Type") == fresh.get("Type")
     bits = pixels.get("SignificantBits")
     for key in _STALE:
         pixels.attrib.pop(key, None)

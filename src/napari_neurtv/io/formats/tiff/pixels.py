@@ -19,6 +19,7 @@ from napari_neurtv.io.lazy import OnDisk, full_index, raw_array
 from napari_neurtv.io.records import Array
 
 _BOUNDED_CODECS = (5, 7, 8, 32773, 32946)  # LZW, JPEG, deflate and PackBits
+_OTHER_CODECS_GAIN = 16  # over those, on blank data; Zstandard reaches 1 in 32,768
 
 
 def open_tiff(path: Path) -> Any:
@@ -60,8 +61,9 @@ def require_whole(file: Any, series: Any) -> None:
     limits.require_length(size, max(ends, default=0))
     if page.compression == 1 and not page.is_tiled:
         limits.require_length(size, page.size * page.bitspersample // 8)
-    if page.compression in _BOUNDED_CODECS:
-        limits.require_plausible(chunk_bytes, size)
+    else:
+        gain = 1 if page.compression in _BOUNDED_CODECS else _OTHER_CODECS_GAIN
+        limits.require_plausible(chunk_bytes, size, gain)
     if len(page.dataoffsets) < math.prod(page.chunked):
         raise FileError("its header claims more pixels than it lists data for: export it again")
     promised = (file.imagej_metadata or {}).get("images", 1) * page.size

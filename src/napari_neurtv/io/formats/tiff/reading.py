@@ -32,6 +32,7 @@ class Original:
     steps: Steps = field(default_factory=dict)
     resolution: dict[str, Any] = field(default_factory=dict)  # as tifffile's keywords
     has_samples: bool = False
+    is_compressed: bool = False
     extrasamples: tuple[int, ...] = ()
     description: bytes | None = None
     shaped: dict[str, Any] | None = None  # tifffile's own JSON description
@@ -97,12 +98,25 @@ def _mask(path: Path, file: Any, page: Any) -> Any:
         if series.keyframe.is_mask and not series.keyframe.is_reduced and not page.is_mask
     ]
     if not masks:
-        return None
+        return _mask_beside(path, (page.imagelength, page.imagewidth))
     if len(masks) > 1 or file.series[masks[0]].shape != (page.imagelength, page.imagewidth):
         warn("its masks differ between bands or pages, and were ignored")
         return None
     pixels.require_whole(file, file.series[masks[0]])
     return pixels.values(path, file, masks[0])
+
+
+def _mask_beside(path: Path, shape: tuple[int, int]) -> Any:
+    """GDAL's external mask, which is a TIFF too."""
+    beside = path.with_name(path.name + ".msk")
+    if not beside.is_file():
+        return None
+    with pixels.open_tiff(beside) as file:
+        if file.series[0].shape == shape:
+            pixels.require_whole(file, file.series[0])
+            return pixels.values(beside, file, 0)
+    warn(f"{beside.name} is not one mask of the picture's size, and was ignored")
+    return None
 
 
 def _original(file: Any, index: int) -> Original:
@@ -118,6 +132,7 @@ def _original(file: Any, index: int) -> Original:
         tags=tags.inherited(page),
         resolution=resolution,
         has_samples=page.samplesperpixel > 1,
+        is_compressed=page.compression != 1,
         extrasamples=tuple(map(int, page.extrasamples)),
         description=tags.raw_value(described).rstrip(b"\0") if described and not is_stale else None,
         shaped=json.loads(page.shaped_description) if _has_json(series) else None,
@@ -186,9 +201,9 @@ def _extras(path: Path, series: Any, raster: Raster, original: Original) -> dict
         + ["the coordinate system"] * geo.has_own_crs(page.tags, where)
         + ["that colours are premultiplied by alpha"] * (1 in original.extrasamples),
         "plain": ["the description"] * bool(is_described) + ["GDAL's metadata"] * has_items,
-        "imagej": imagej.extras(original.imagej, raster),
+        **imagej.extras(original.imagej, raster),
         "ome": ome.extras(original.ome) if original.ome else [],
         NOWHERE: tags.not_inherited(page)
         + ["the instrument's own record"] * is_foreign
-        + world_file.unread_beside(path),
+        + world_file.unread_beside(path, reads_mask=True),
     }

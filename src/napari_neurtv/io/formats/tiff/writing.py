@@ -27,9 +27,8 @@ _SENSOR_MODEL = 50844  # rational polynomial coefficients
 _MAX_CLASSIC_BYTES = 2**32 - 2**25
 _MASK_PAGE = 4
 
-Plan = tuple[
-    Raster, dict[str, Any], set[Fact]
-]  # what is written, tifffile's keywords, what is kept
+# What is written, tifffile's keywords, and what is kept.
+Plan = tuple[Raster, dict[str, Any], set[Fact]]
 
 
 def write(path: Path, raster: Raster) -> list[str]:
@@ -38,8 +37,10 @@ def write(path: Path, raster: Raster) -> list[str]:
     plan = {"ome": _as_ome, "imagej": _as_imagej, "plain": _as_plain}[flavour]
     raster, keywords, kept = plan(raster, original)
     scopes = {"tiff", flavour}
-    if flavour == "imagej" and not raster.is_as_read:
-        scopes.remove(flavour)
+    if flavour == "imagej" and raster.is_as_read:
+        scopes.add("imagej planes")
+    if original.is_compressed and flavour != "imagej":  # ImageJ reads its stacks in one piece
+        keywords["compression"] = "zlib"
     extratags = [*keywords.pop("extratags", ()), *_common_tags(raster, original)]
     if raster.map_position and raster.map_position.shape == raster.picture_shape:
         kept |= {Fact.MAP, Fact.CRS}
