@@ -57,6 +57,24 @@ contributions:
     - id: napari-neurtv.write_mat
       title: Save as MATLAB
       python_name: napari_neurtv.widgets.files.contributions:write_mat
+    - id: napari-neurtv.write_hdf5
+      title: Save as HDF5
+      python_name: napari_neurtv.widgets.files.contributions:write_hdf5
+    - id: napari-neurtv.write_mrc
+      title: Save as MRC
+      python_name: napari_neurtv.widgets.files.contributions:write_mrc
+    - id: napari-neurtv.write_channels_ome_tiff
+      title: Save as OME-TIFF with channels
+      python_name: napari_neurtv.widgets.files.contributions:write_channels_ome_tiff
+    - id: napari-neurtv.write_channels_tiff
+      title: Save as TIFF with channels
+      python_name: napari_neurtv.widgets.files.contributions:write_channels_tiff
+    - id: napari-neurtv.write_channels_zarr
+      title: Save as OME-Zarr with channels
+      python_name: napari_neurtv.widgets.files.contributions:write_channels_zarr
+    - id: napari-neurtv.write_parquet
+      title: Save as Parquet
+      python_name: napari_neurtv.widgets.files.contributions:write_parquet
     - id: napari-neurtv.write_table
       title: Save as table
       python_name: napari_neurtv.widgets.files.contributions:write_table
@@ -69,7 +87,10 @@ contributions:
   # napari asks which reader to use for a shared pattern, so the other formats go through Open.
   readers:
     - command: napari-neurtv.read
-      filename_patterns: ["*.mat", "*.h5ad", "*.ply", "*.tsv", "*.bil", "*.bip", "*.bsq"]
+      filename_patterns: [
+        "*.mat", "*.h5ad", "*.ply", "*.tsv", "*.parquet", "*.bil", "*.bip", "*.bsq", "*.mrc",
+        "*.czi", "*.nd2", "*.lif",
+      ]
       accepts_directories: false
   # Compound extensions leave plain .tif, .png and .csv to napari's own writers.
   writers:
@@ -105,6 +126,30 @@ contributions:
       display_name: table
       layer_types: [points]
       filename_extensions: [.neurtv.csv, .tsv]
+    - command: napari-neurtv.write_hdf5
+      display_name: HDF5
+      layer_types: [image]
+      filename_extensions: [.neurtv.h5]
+    - command: napari-neurtv.write_mrc
+      display_name: MRC
+      layer_types: [image]
+      filename_extensions: [.mrc]
+    - command: napari-neurtv.write_channels_ome_tiff
+      display_name: OME-TIFF with channels
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.ome.tif, .ome.tiff]
+    - command: napari-neurtv.write_channels_tiff
+      display_name: TIFF with channels
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.neurtv.tif, .neurtv.tiff]
+    - command: napari-neurtv.write_channels_zarr
+      display_name: OME-Zarr with channels
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.ome.zarr]
+    - command: napari-neurtv.write_parquet
+      display_name: Parquet
+      layer_types: [points]
+      filename_extensions: [.parquet]
     - command: napari-neurtv.write_ply
       display_name: PLY
       layer_types: [points]

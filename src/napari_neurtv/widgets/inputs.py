@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import psutil  # type: ignore[import-untyped,unused-ignore]
@@ -28,6 +27,7 @@ from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import TASKS, Task
 from napari_neurtv.widgets import lazy
+from napari_neurtv.widgets.files.records import CORRECTED_LETTERS as CORRECTED_LETTERS
 from napari_neurtv.widgets.files.records import band_fields, source_of
 from napari_neurtv.widgets.placement import Placement
 
@@ -36,9 +36,6 @@ _IMAGE_STYLE = (
     "interpolation3d", "iso_threshold", "opacity", "projection_mode", "rendering", "rgb",
 )  # fmt: skip
 _OF_BANDS = ("wavelengths", "wavelength_units", "bad_bands")
-
-# The roles that the user gave to a layer's axes. They are kept here, to leave the layer as it is.
-CORRECTED_LETTERS: WeakKeyDictionary[Layer, str] = WeakKeyDictionary()
 
 
 def image_style(layer: Image) -> dict[str, Any]:

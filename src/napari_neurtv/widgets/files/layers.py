@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Layer
 from napari.utils.colormaps import ensure_colormap
 
 from napari_neurtv.analysis.pictures import as_rgba, display_limits, point_spacing, stretched
-from napari_neurtv.io import PointTable, Raster, Record
+from napari_neurtv.io import PointTable, Raster, Record, channels
 from napari_neurtv.io.axes import order_like
 from napari_neurtv.io.formats import base_name
+from napari_neurtv.io.lazy import arraylike
 from napari_neurtv.io.point_columns import measured_columns
+from napari_neurtv.io.records import Channel, Lut
+from napari_neurtv.widgets.files import colours
+from napari_neurtv.widgets.files.records import DESCRIBED
 
 LayerData = tuple[Any, dict[str, Any], str]
 _LABELS = {"T": "t", "Z": "z", "Y": "y", "X": "x", "C": "channel", "Q": "slice"}
@@ -27,45 +30,50 @@ def add_record(viewer: ViewerModel, record: Record) -> None:
 
 
 def add_layers(viewer: ViewerModel, layers: list[LayerData]) -> None:
-    for data, options, kind in layers:
-        viewer.add_layer(Layer.create(data, options, kind))
-    data, options, kind = layers[-1]
+    added = [viewer.add_layer(Layer.create(*layer)) for layer in layers]
+    data, _, kind = layers[-1]
+    if kind == "image":
+        viewer.layers.selection = set(added)  # so that one Run restores all channels
     if kind == "points" and data.shape[1] == 3 and np.ptp(data[:, 0]):
         viewer.dims.ndisplay = 3  # one slice through a cloud is almost empty
         viewer.reset_view()
 
 
 def layers_of(record: Record) -> list[LayerData]:
-    """An Image layer; or a Points layer, above its tissue if it has any."""
+    """An Image layer, or one for each channel; or a Points layer, above any tissue."""
     name = base_name(record.source["path"])
     if isinstance(record, Raster):
-        return [_image(record, name)]
+        return _composite(record, name) if colours.is_composite(record) else [_image(record, name)]
     tissue = [] if record.tissue is None else [_image(record.tissue, f"{name} tissue")]
     return [*tissue, _points(record, name)]
 
 
-def _viewable(array: Any, axes: str) -> Any:
-    if isinstance(array, np.ndarray):
-        return array
-    sides = [{"Y": _CHUNK_SIDE, "X": _CHUNK_SIDE, "S": 4}.get(letter, 1) for letter in axes]
-    chunks = getattr(array, "chunks", tuple(sides))
-    meta = np.empty((0,) * len(axes), array.dtype)
-    return da.from_array(array, chunks, name=False, meta=meta, fancy=False)
+def _composite(raster: Raster, name: str) -> list[LayerData]:
+    all_looks, layers = colours.composite_looks(raster, name), []
+    for part, looks in zip(channels.split(raster), all_looks, strict=True):
+        data, options, kind = _image(part, looks.name or name, looks.lut)
+        layers.append((data, options | {"blending": colours.blending_for(all_looks)}, kind))
+    return layers
 
 
-def _image(raster: Raster, name: str) -> LayerData:
+def _image(raster: Raster, name: str, lut: Lut | None = None) -> LayerData:
     order = order_like(raster.axes, "YXS")  # napari shows the last two axes
-    levels = [_viewable(x, raster.axes).transpose(order) for x in (raster.data, *raster.coarser)]
+    levels = [arraylike(x, raster.axes).transpose(order) for x in (raster.data, *raster.coarser)]
     axes = "".join(raster.axes[axis] for axis in order)
     shown = [axis for axis in order if raster.axes[axis] != "S"]
     labels = _LABELS | ({"C": "band"} if raster.wavelengths else {})
+    is_grey = raster.num_channels == 1
+    lut = lut or (raster.channels[0].lut if is_grey and raster.channels else None)
+    display = colours.display_options(raster, lut) if is_grey else {}
+    looks = Channel(name=name, lut=lut, limits=display.get("contrast_limits"))
+    described = {key: getattr(raster, key) for key in DESCRIBED}
     metadata = {
         "axes": axes,
         "wavelengths": list(raster.wavelengths or ()) or None,
         "wavelength_units": raster.wavelength_units,
         "bad_bands": list(raster.bad_bands) or None,
         "nodata": raster.nodata,
-        "source": {**raster.source, "axis_order": order},
+        "source": {**raster.source, **described, "axis_order": order, "looks": looks},
     }
     options = {
         "name": name,
@@ -76,8 +84,9 @@ def _image(raster: Raster, name: str) -> LayerData:
         "units": [raster.units[axis] or "pixel" for axis in shown],
         "axis_labels": [labels[raster.axes[axis]] for axis in shown],
         "metadata": {key: value for key, value in metadata.items() if value is not None},
+        **display,
     }
-    if raster.nodata is not None and "S" not in axes:
+    if raster.nodata is not None and "S" not in axes and not looks.limits:
         options["contrast_limits"] = _limits_without(levels[-1], raster.nodata)
     return levels if len(levels) > 1 else levels[0], options, "image"
 
