@@ -57,7 +57,9 @@ def filaments(rng: Generator, side: int) -> Array:
     for _ in range(rng.integers(10, 150)):
         corners = rng.integers(0, side, (3, 2))
         dye[draw.bezier_curve(*corners.ravel(), 1, dye.shape)] += rng.lognormal(0, 0.7)
-    return _through_optics(rng, dye * np.exp(0.5 * _field(rng, side, 15) + 0.3 * _field(rng, side, 2)))
+    return _through_optics(
+        rng, dye * np.exp(0.5 * _field(rng, side, 15) + 0.3 * _field(rng, side, 2))
+    )
 
 
 def puncta(rng: Generator, side: int) -> Array:
@@ -66,7 +68,7 @@ def puncta(rng: Generator, side: int) -> Array:
 
 
 def nuclei(rng: Generator, side: int) -> Array:
-    inside = _field(rng, side, rng.uniform(5, 25)) > rng.uniform(0, 1.2)
+    inside = _field(rng, side, rng.uniform(5, 25)) > rng.uniform(-0.2, 0.7)
     grain = sum(_field(rng, side, width) for width in (1, 3, 9))
     return _through_optics(rng, inside * np.exp(rng.uniform(0.05, 0.3) * grain))
 
@@ -89,7 +91,9 @@ def white(rng: Generator, clean: Array, level: float) -> Array:
 
 def photons(rng: Generator, clean: Array, level: float) -> Array:
     gain = level**2 / clean.mean()
-    return gain * rng.poisson(clean / gain) + rng.normal(0, rng.uniform(0, 0.5) * level, clean.shape)
+    return gain * rng.poisson(clean / gain) + rng.normal(
+        0, rng.uniform(0, 0.5) * level, clean.shape
+    )
 
 
 def pulses(rng: Generator, clean: Array, level: float) -> Array:
@@ -129,7 +133,9 @@ def resampled(rng: Generator, clean: Array, level: float) -> Array:
 
 
 def compressed(rng: Generator, clean: Array, level: float) -> Array:
-    return _jpeg(white(rng, 0.15 + 0.7 * clean, 0.5 * level), rng.integers(50, 95)) / 0.7 - 0.15 / 0.7
+    return (
+        _jpeg(white(rng, 0.15 + 0.7 * clean, 0.5 * level), rng.integers(50, 95)) / 0.7 - 0.15 / 0.7
+    )
 
 
 def line_offsets(rng: Generator, clean: Array, level: float) -> Array:

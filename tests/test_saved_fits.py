@@ -68,8 +68,8 @@ def test_nothing_is_overwritten_unasked(saved):
 
 
 def test_a_newer_version_is_refused(saved):
-    rewrite(saved, "header.json", lambda text: json.dumps(json.loads(text) | {"version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    rewrite(saved, "header.json", lambda text: json.dumps(json.loads(text) | {"version": 99}))
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         load_fit(saved)
 
 

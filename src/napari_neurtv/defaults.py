@@ -8,6 +8,10 @@ from typing import Any
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import TASKS, Task
 
+# What the user can say about the noise, in place of what is estimated.
+NOISE_SETTINGS = (
+    "sigma", "gain", "offset", "remove_hot_pixels", "remove_salt_and_pepper", "remove_stripes"
+)  # fmt: skip
 _COMMON: dict[str, Any] = {
     "oversampling": 2,
     "directions": True,
@@ -55,6 +59,10 @@ def _refuse_unworkable(settings: Settings, task: Task) -> None:
             f"the {settings.regularizer} regularizer needs {needs}, which {task} does not have: "
             f"use one of {', '.join(TASKS[task].regularizers)}"
         )
+    if settings.offset is not None and settings.gain is None:
+        raise ValueError(
+            "the camera's offset says nothing about the noise by itself: give its gain too"
+        )
     needs_curvature = settings.regularizer in ("second-order", "spatial-spectral") or (
         settings.regularizer == "space-variant"
         and (settings.kappa not in (None, 0) or settings.alpha_rule == "second-order")
@@ -90,7 +98,8 @@ def applies(name: str, task: Task, settings: Settings) -> bool:
         "alpha_rule": adaptive and smooth_network,
         "non_local": adaptive and tensor and spec.on_grid and denoises,
         "spatial_weight": regularizer == "spatial-spectral",
-        "gamma": spec.on_grid and denoises,
+        "gamma": denoises and settings.remove_hot_pixels if spec.on_grid else not spec.has_genes,
+        **dict.fromkeys(NOISE_SETTINGS, spec.on_grid and denoises),
         "rank": spec.has_bands or spec.has_genes,
         "denoise_known": spec.fills_gaps or not spec.on_grid,
         "zeros": spec.has_genes,

@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from napari_neurtv.arrays import Array
+from napari_neurtv.noise.model import NoiseModel
 from napari_neurtv.saved_fits import SavedFit, write_fit
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import Task
@@ -92,6 +93,9 @@ class Restoration:
         Points only: what the positions add to the held-out score. Near 0, they explain nothing.
     spatial_gains : ndarray or None
         The same for each column or gene.
+    noise : NoiseModel or None
+        Grids only: the noise that was assumed, with `sigma`, `variance(signal, channel)`,
+        `spectrum` and `describe()`.
     warnings : tuple of str
         Reasons to doubt the result, each with what to try. The functions also issue them.
     """
@@ -111,6 +115,7 @@ class Restoration:
     held_out_score: float | None = None
     spatial_gain: float | None = None
     spatial_gains: Array | None = None
+    noise: NoiseModel | None = None
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:

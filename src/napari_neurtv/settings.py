@@ -90,6 +90,31 @@ class Settings:
         "Values further than this many noise levels from the fit count as sparse noise.",
         low=0.01, high=1e6,
     )  # fmt: skip
+    sigma: float | None = _setting(
+        None, float, "Noise σ",
+        "The noise's standard deviation in the data's units. With a gain, that of the read noise.",
+        low=0, high=1e38,
+    )  # fmt: skip
+    gain: float | None = _setting(
+        None, float, "Camera gain", "Counts for each detected photon, if you know it.",
+        low=1e-30, high=1e30,
+    )  # fmt: skip
+    offset: float | None = _setting(
+        None, float, "Camera offset", "The counts that the camera gives in the dark. Needs a gain.",
+        low=-1e38, high=1e38,
+    )  # fmt: skip
+    remove_hot_pixels: bool = _setting(
+        True, bool, "Remove hot pixels", "Replace single pixels that lie far from their neighbours."
+    )
+    remove_salt_and_pepper: bool = _setting(
+        True,
+        bool,
+        "Remove salt and pepper",
+        "Replace scattered pixels that are stuck at one value.",
+    )
+    remove_stripes: bool = _setting(
+        True, bool, "Remove stripes", "Take out offsets of whole rows and columns, and dead lines."
+    )
     rank: int | None = _setting(
         None, int, "Rank", "How many spectral or gene components to keep.", low=1, high=4096
     )
@@ -101,7 +126,7 @@ class Settings:
         choices=("measured", "dropouts"),
     )  # fmt: skip
     expression_kind: str | None = _setting(
-        None, str, "Values are", "Counts are fitted on a log scale, normalised values as given.",
+        None, str, "Values are", "Counts are fitted with each cell's depth, others as given.",
         choices=("counts", "normalised"),
     )  # fmt: skip
     preset: str = _setting(
@@ -166,6 +191,12 @@ class Resolved:
     non_local: bool = False
     spatial_weight: float = 0.0
     gamma: float | None = None
+    sigma: float | None = None
+    gain: float | None = None
+    offset: float | None = None
+    remove_hot_pixels: bool
+    remove_salt_and_pepper: bool
+    remove_stripes: bool
     rank: int | None = None
     denoise_known: bool = False
     zeros: str
@@ -250,9 +281,14 @@ def settings_from_json(text: str | bytes) -> Settings:
         raise ValueError(f"this is not a settings file: it is not JSON ({error})") from error
     if not isinstance(document, dict) or document.get("format") != SETTINGS_FORMAT:
         raise ValueError(f'this is not a settings file: it lacks "format": "{SETTINGS_FORMAT}"')
-    if document.get("version") != SETTINGS_VERSION:
+    if type(version := document.get("version")) is not int:
         raise ValueError(
-            f"the settings file has version {document.get('version')} and this release reads "
+            f"the settings file gives its version as {version!r}: write it as a whole number "
+            f"without quotes, such as {SETTINGS_VERSION}"
+        )
+    if version != SETTINGS_VERSION:
+        raise ValueError(
+            f"the settings file has version {version} and this release reads "
             f"version {SETTINGS_VERSION}: upgrade napari-neurtv"
         )
     if not isinstance(document.get("settings"), dict):

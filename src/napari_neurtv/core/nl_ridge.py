@@ -13,6 +13,7 @@ from torch import Tensor
 
 SMALLEST_SIDE = 20
 _MATCHED_CHANNELS = 3
+_WHITE_SHARE = 0.05  # keeps the covariance of overlapping patches invertible
 
 
 def _patches(image: Tensor, side: int) -> Tensor:
@@ -67,11 +68,31 @@ def find_groups(pilot: Tensor, side: int, stride: int, members: int, search: int
     return torch.cat(candidates).gather(1, nearest)
 
 
-def rebuild(pilot: Tensor, noisy: Tensor, variance: Tensor, groups: Tensor, side: int) -> Tensor:
+def autocorrelation(power: Tensor, lags: int) -> Tensor:
+    """(..., lags, lags), from the power at a picture's cosine frequencies, (..., rows, columns)."""
+    lag = torch.arange(lags, device=power.device)[:, None]
+    down, across = (
+        torch.cos(lag * (torch.arange(n, device=power.device) + 0.5) * (math.pi / n))
+        for n in power.shape[-2:]
+    )
+    covariance = down @ power @ across.T
+    is_origin = lag + lag.T == 0
+    return torch.lerp(covariance / covariance[..., :1, :1], is_origin.to(power.dtype), _WHITE_SHARE)
+
+
+def rebuild(
+    pilot: Tensor,
+    noisy: Tensor,
+    variance: Tensor,
+    groups: Tensor,
+    side: int,
+    correlation: Tensor | None = None,
+) -> Tensor:
     """One channel (rows, columns), as the weighted mean of its rebuilt patches.
 
-    With X the pilot's group and Y the noisy one, a group becomes (I − r (XXᵀ + rI)⁻¹) Y, where r
-    is the patch's size times the local `variance`.
+    With X the pilot's group and Y the noisy one, a group becomes (I − rC (XXᵀ + rC)⁻¹) Y, where
+    r is the patch's size times the local `variance`. C is the `correlation` of the noise at the
+    distances between the patches, or else the identity.
     """
     members, size = groups.flatten(), side * side
     down, across = (length - side + 1 for length in pilot.shape)
@@ -80,19 +101,30 @@ def rebuild(pilot: Tensor, noisy: Tensor, variance: Tensor, groups: Tensor, side
         table = _patches(image, side).reshape(-1, size)
         return table.index_select(0, members).view(*groups.shape, size)
 
-    centres = variance[side // 2 :, side // 2 :][:down, :across].flatten()
+    centres = torch.nn.functional.avg_pool2d(variance[None], side, stride=1).flatten()
     clean = grouped(pilot)
     level = clean.mean((1, 2), keepdim=True)
     gram = clean.sub_(level) @ clean.mT
     diagonal = gram.diagonal(dim1=1, dim2=2)
     # The second term keeps the inverse accurate in float32 on nearly clean data.
     ridge = size * centres[groups[:, :1]] + 1e-5 * diagonal.sum(1, keepdim=True)
-    diagonal.add_(ridge)
-    mixing = invert_positive(gram).mul_(-ridge[..., None])
-    mixing.diagonal(dim1=1, dim2=2).add_(1)
+    if correlation is None:
+        diagonal.add_(ridge)
+        mixing = invert_positive(gram).mul_(-ridge[..., None])
+        mixing.diagonal(dim1=1, dim2=2).add_(1)
+        passed = torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_()
+    else:
+        rows, columns = (
+            (at[:, None] - at[..., None]).abs() for at in (groups // across, groups % across)
+        )
+        between = correlation.take(rows * len(correlation) + columns)
+        scaled = between * ridge[..., None]
+        mixing = (scaled @ invert_positive(gram.add_(scaled))).neg_()
+        mixing.diagonal(dim1=1, dim2=2).add_(1)
+        passed = (mixing @ between).mul_(mixing).sum(2, keepdim=True)
 
-    # A patch counts in inverse proportion to the noise variance left in it.
-    weight = 1 / (torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_() + 0.0025)
+    # A patch counts in inverse proportion to the noise that it lets through.
+    weight = 1 / (passed + 0.0025)
     rebuilt = torch.baddbmm(level * weight, mixing.mul_(weight), grouped(noisy).sub_(level))
     totals = pilot.new_zeros(down * across, size).index_add_(0, members, rebuilt.view(-1, size))
     counts = pilot.new_zeros(down * across).index_add_(0, members, weight.flatten())

@@ -2,76 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from napari_neurtv.core import nl_ridge
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.grid_terms import Fidelity, Guided, Observed, mix_channels, pixels
+from napari_neurtv.core.local_noise import LocalNoise
+from napari_neurtv.core.nl_ridge import SMALLEST_SIDE
 from napari_neurtv.core.penalty import REFRESH_PERIOD
 from napari_neurtv.core.sites import Grid
 from napari_neurtv.core.smoothing import smooth_grid
 from napari_neurtv.core.solver import Momentum, Step, cosine_decay, solve
+from napari_neurtv.core.spots import restore_spots
+from napari_neurtv.grid import guides
 from napari_neurtv.grid.backbones import adam_for, is_linear
-from napari_neurtv.grid.calibration import Calibration
 from napari_neurtv.grid.penalties import PhasePenalty
-from napari_neurtv.grid.recipes import KAPPA, Guide, Phase
+from napari_neurtv.grid.recipes import KAPPA, PatchGuide, Phase
 from napari_neurtv.settings import Resolved
 
 _BREGMAN_RATE = 0.13
+_FIRST_BLUR, _OWN_SHARE = 1.5, 0.6
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Everything about a batch, on its device. `noise` and `slopes` are as in `PhasePenalty`."""
+    """Everything about a batch, on its device. `slopes` is as in `PhasePenalty`."""
 
     field: Field
     grid: Grid
     data: Observed
-    noise: Tensor
+    noise: Callable[[Tensor], LocalNoise]  # at an estimate of the components
     slopes: Tensor | None
-
-
-def relative_noise(data: Observed, grid: Grid, calibration: Calibration) -> Tensor:
-    """Each component's noise over the calibration's level, by place if it follows the signal."""
-    values, basis = data.values, data.basis
-    ones = (1,) * len(grid.axes)
-    levels = values.new_ones(basis.shape[1])
-    if calibration.noise_level:
-        measured = calibration.component_noise / calibration.noise_level
-        levels[: len(measured)] = values.new_tensor(measured).clamp(min=0.25)
-    usual = len(calibration.component_noise)
-    if len(levels) > usual:
-        # Rare signatures come last. Their penalty falls where they exceed the noise.
-        presence = smooth_grid(grid, data.components()[:, usual:] ** 2, 1.0)
-        rare = 1 / (1 + presence / (3 * max(calibration.noise_level, 1e-4)) ** 2)
-        common = levels[:usual].view(1, -1, *ones).expand(len(values), -1, *grid.shape)
-        return torch.cat([common, rare.clamp(min=0.1)], 1)
-    if not any(noise.slope for noise in calibration.channel_noise):
-        return levels.view(1, -1, *ones)
-    table = [(noise.slope, noise.centre, noise.floor) for noise in calibration.channel_noise]
-    slope, centre, floor = values.new_tensor(table).T.reshape(3, 1, -1, *ones)
-    variance = torch.maximum(1 + slope * (smooth_grid(grid, values, 1.5) - centre), floor)
-    return levels.view(1, -1, *ones) * mix_channels((basis * basis).T, variance).sqrt()
 
 
 def solve_batch(batch: Batch, phases: list[Phase], settings: Resolved) -> Iterator[Step | None]:
     """Yields each step, and None between the pieces of other work."""
     field = batch.field
     for phase in phases:
-        noise = batch.noise.new_ones((1,) * batch.noise.ndim) if phase.fills else batch.noise
-        penalty = PhasePenalty(settings, phase, batch.grid, noise, batch.slopes)
+        noise = _noise(batch, phase)
+        penalty = PhasePenalty(settings, phase, batch.grid, noise.level, batch.slopes)
         data = _fidelity(batch, phase, settings, is_first=phase is phases[0])
         if isinstance(field, TensorField) and field.is_orthonormal:
-            yield from _solve_linear(batch, field, phase, data, penalty)
+            guide = yield from _guide(batch, field, noise, phase, phases, settings)
+            yield from _solve_linear(field, phase, data, penalty, guide)
         else:
             yield from solve(field, data, penalty.term(), adam_for(field, settings), phase.steps)
+
+
+def _noise(batch: Batch, phase: Phase) -> LocalNoise:
+    """Noise follows the fit once there is one, and until then the blurred data."""
+    if phase.fills:
+        return LocalNoise(batch.data.values.new_ones((1,) * batch.data.values.ndim))
+    if phase.guide:
+        return batch.noise(pixels(batch.field, batch.grid))
+    data = batch.data.components()
+    smooth = smooth_grid(batch.grid, data, _FIRST_BLUR)
+    # A large pulse raises its own variance, or the penalty would spare it as an edge.
+    own = mix_channels(batch.data.basis, data - smooth).clamp_(min=0)
+    return batch.noise(smooth + _OWN_SHARE * mix_channels(batch.data.basis.T, own))
 
 
 def _fidelity(batch: Batch, phase: Phase, settings: Resolved, *, is_first: bool) -> Fidelity:
@@ -85,12 +79,11 @@ def _fidelity(batch: Batch, phase: Phase, settings: Resolved, *, is_first: bool)
 
 
 def _solve_linear(
-    batch: Batch, field: TensorField, phase: Phase, data: Fidelity, penalty: PhasePenalty
+    field: TensorField, phase: Phase, data: Fidelity, penalty: PhasePenalty, guide: Tensor | None
 ) -> Iterator[Step | None]:
     """Preconditioned momentum steps. A phase with a guide restarts from that guide."""
     term, frequencies, guide_stiffness = penalty.term(), field.squared_frequencies(), None
-    if phase.guide:
-        guide = field.analyse((yield from _guide(batch, phase.guide, phase.unit)))
+    if phase.guide and guide is not None:
         field.weights, guide_stiffness = {"core": guide}, phase.guide.weight * frequencies
         term = Guided(term, guide, guide_stiffness)
     precondition = partial(_precondition, phase, penalty, frequencies, guide_stiffness)
@@ -125,20 +118,55 @@ def _precondition(
     return gradient * (phase.rate / 2) / curvature
 
 
-def _guide(batch: Batch, guide: Guide, unit: float) -> Generator[None, None, Tensor]:
-    """The pixels of the non-local guide, built plane by plane."""
-    pilot = pixels(batch.field, batch.grid)
-    noisy = torch.lerp(pilot, batch.data.cleaned(pilot), guide.residual_share)
-    variance = (guide.variance * (unit * batch.noise) ** 2).expand_as(pilot)
-    shape = pilot.movedim(1, -3).shape
-    result = []
-    for planes in zip(
-        *(each.movedim(1, -3).flatten(0, -4) for each in (pilot, noisy, variance)), strict=True
-    ):
-        groups = nl_ridge.find_groups(
-            planes[0], guide.patch, guide.stride, guide.members, guide.search
-        )
-        for channel in zip(*planes, strict=True):
-            result.append(nl_ridge.rebuild(channel[0], channel[1], channel[2], groups, guide.patch))
-            yield None
-    return torch.stack(result).view(shape).movedim(-3, 1)
+def _guide(
+    batch: Batch,
+    field: TensorField,
+    noise: LocalNoise,
+    phase: Phase,
+    phases: list[Phase],
+    settings: Resolved,
+) -> Generator[None, None, Tensor | None]:
+    """The core of the phase's guide, if it has one."""
+    if phase.guide is None:
+        return None
+    guide, core, unit = phase.guide, field.weights["core"], phase.unit
+    data = batch.data.cleaned(pixels(field, batch.grid))
+    if isinstance(guide, PatchGuide):
+        return (yield from guides.from_similar_patches(field, data, noise, guide, unit))
+    if guide.smooths:
+        earlier = [each for each in phases if each is not phase and not each.fills]
+        coarse = yield from _solve_coarser(batch, field, data, noise, earlier, settings)
+        if coarse is not None:
+            core = guides.with_coarse_fit(field, coarse, noise, guide, unit)
+        core = yield from guides.wiener_filtered(field, core, noise, guide, unit)
+    return restore_spots(field, core, data, batch.noise, unit)
+
+
+def _solve_coarser(
+    batch: Batch,
+    field: TensorField,
+    data: Tensor,
+    noise: LocalNoise,
+    phases: list[Phase],
+    settings: Resolved,
+) -> Generator[None, None, Tensor | None]:
+    """The core's lower half in rows and columns, solved as a picture of its own.
+
+    Its patches and its penalty reach twice as far. The basis is orthonormal at both sizes, so
+    white noise keeps its level and the phases apply as they are.
+    """
+    *others, rows, columns = batch.grid.axes
+    halves = [replace(axis, count=(axis.count + 1) // 2) for axis in (rows, columns)]
+    core = field.weights["core"]
+    if min(axis.count for axis in halves) < SMALLEST_SIDE or core.shape[2:] != batch.grid.shape:
+        return None
+    grid = Grid((*others, *halves))
+    low = ..., slice(halves[0].count), slice(halves[1].count)
+    coarse = TensorField(grid, {"core": core[low].contiguous()})
+    values = coarse.synthesise(field.analyse(data)[low].contiguous())
+    identity = torch.eye(core.shape[1], device=core.device)
+    coarse_noise = noise.on_coarser(grid.shape, 0.5)
+    smaller = Batch(coarse, grid, Observed(values, identity), lambda _: coarse_noise, batch.slopes)
+    for _ in solve_batch(smaller, phases, settings):
+        yield None
+    return coarse.weights["core"]

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import torch
 from scipy import ndimage
 
 from napari_neurtv.arrays import Array
+from napari_neurtv.core.local_noise import reference_power
 from napari_neurtv.defaults import only_fills
 from napari_neurtv.grid.gaps import fill_gaps
 from napari_neurtv.grid.hyperspectral.cleaning import fit_subspace
 from napari_neurtv.grid.layout import GridLayout, layout_of
 from napari_neurtv.grid.windows import sample_windows
-from napari_neurtv.noise import defects
-from napari_neurtv.noise.estimation import Noise, measure_noise
+from napari_neurtv.noise import defects, estimation
+from napari_neurtv.noise.blocks import Planes
+from napari_neurtv.noise.model import ChannelNoise, NoiseModel
+from napari_neurtv.noise.spectrum import WHITE
+from napari_neurtv.noise.variance import measure_level
 from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import TASKS, Task
@@ -34,13 +40,28 @@ class Calibration:
     offset: Array  # (channels,)
     scale: Array  # (channels,)
     basis: Array  # (channels, components)
-    channel_noise: tuple[Noise, ...]  # in scaled units, as are the next two
-    component_noise: Array
+    noise: NoiseModel  # in the data's units
     detail: float  # a typical slope
     missing_share: float
-    stuck_values: tuple[float, ...]
     has_alpha: bool
     observed: Array  # (channels,): False where a whole channel is missing
+
+    @cached_property
+    def channel_noise(self) -> list[ChannelNoise]:
+        """In scaled units, as is all that follows."""
+        parts = zip(self.noise.channels, self.scale.tolist(), self.offset.tolist(), strict=True)
+        return [noise.in_units(1 / scale, -offset / scale) for noise, scale, offset in parts]
+
+    @cached_property
+    def component_variance(self) -> Array:
+        """What each component's variance would be if the channels were independent."""
+        return np.asarray(np.square([each.sigma for each in self.channel_noise]) @ self.basis**2)
+
+    @cached_property
+    def component_noise(self) -> Array:
+        """The σ of the white noise that has each component's power at low frequencies."""
+        power = reference_power(torch.from_numpy(self.noise.powers)).numpy()
+        return np.asarray(np.sqrt(self.component_variance * power))
 
     @property
     def noise_level(self) -> float:
@@ -57,62 +78,96 @@ def outlier_threshold(settings: Settings, *, cube: bool) -> float:
     return usual if settings.gamma is None else settings.gamma
 
 
-def measured_only(values: Array, known: Array, stuck: tuple[float, ...], task: Task) -> Array:
+def measured_only(
+    values: Array, known: Array, stuck: tuple[float, ...], task: Task, settings: Settings
+) -> Array:
     """`known`, less stuck values and a cube's blank pixels, impulses and dead lines."""
-    for level in stuck:
-        known = known & (values != level)
+    known = known & ~defects.stuck_pixels(values, known, stuck) if stuck else known
     if not TASKS[task].has_bands:
         return known
     if is_hyperspectral(task, values.shape[1]):
         blank = defects.blank_pixels(values)
         known = known if blank.all() else known & ~blank
-    else:
+    elif settings.remove_hot_pixels:
         known = known & ~defects.single_band_impulses(values, known)
-    return known & ~defects.dead_lines(values, known)
+    return known & ~defects.dead_lines(values, known) if settings.remove_stripes else known
 
 
 def measure(problem: GridProblem, settings: Settings) -> Calibration:
     layout, task = layout_of(problem), problem.task
-    raw, known = sample_windows(problem, layout)
-    cube, fills_gaps = is_hyperspectral(task, layout.channels), TASKS[task].fills_gaps
-    stuck = () if fills_gaps else defects.stuck_values(raw, known)
+    raw, known, corners = sample_windows(problem, layout)
+    cube, filling = is_hyperspectral(task, layout.channels), only_fills(task, settings)
+    removes_stuck = settings.remove_salt_and_pepper and not filling
+    stuck = defects.stuck_values(raw, known) if removes_stuck else ()
     missing_share = 1 - float(known.mean())
-    known = measured_only(raw, known, stuck, task)
+    known = measured_only(raw, known, stuck, task, settings)
     planes, offset, span = _standardised(raw, known)
-    noise = [
-        measure_noise(planes[:, c], known[:, c], by_signal=not cube) for c in range(layout.channels)
+    sample = [
+        Planes(planes[:, c], known[:, c], corners, layout.plane_shape) for c in range(len(span))
     ]
+    spectrum = WHITE
+    if cube or filling:
+        noise = [ChannelNoise.constant(measure_level(each, WHITE)[0] ** 0.5) for each in sample]
+    else:
+        sample, noise, spectrum = estimation.measure_channels(
+            sample, remove_lines=settings.remove_stripes
+        )
+        planes = np.stack([each.values for each in sample], 1)
     if has_alpha := _has_alpha(problem, layout, noise):
         planes, known = planes[:, :-1], known[:, :-1]
         offset, span, noise = offset[:-1], span[:-1], noise[:-1]
 
-    levels, basis = np.array([each.level for each in noise]), None
+    basis = None
     if cube:
-        gamma = outlier_threshold(settings, cube=True)
+        gamma, levels = outlier_threshold(settings, cube=True), np.array([n.sigma for n in noise])
         planes, shift, levels, basis = fit_subspace(planes, known, levels, gamma, settings.rank)
-        offset = offset + span * shift
-    gains = _channel_gains(levels, span, cube=cube, filling=only_fills(task, settings))
-    planes, gains = _to_unit_range(planes, gains)
+        offset, noise = offset + span * shift, [ChannelNoise.constant(each) for each in levels]
+    noise = [
+        estimation.from_camera(
+            each.in_units(span[c], offset[c]),
+            offset[c] + span[c] * planes[:, c, ::3, ::3].astype(float),
+            settings.sigma,
+            settings.gain,
+            settings.offset,
+        )
+        for c, each in enumerate(noise)
+    ]
+    levels = np.array([each.sigma for each in noise]) / span
+    planes, gains = _to_unit_range(planes, _channel_gains(levels, span, cube=cube, filling=filling))
     slopes = _slope_covariance(planes)
     if basis is None:
-        rank = _MOST_INPAINTED_COMPONENTS if fills_gaps else None
+        rank = _MOST_INPAINTED_COMPONENTS if TASKS[task].fills_gaps else None
         basis = np.linalg.eigh(slopes)[1][:, ::-1][:, :rank]
-    channel_noise = tuple(
-        Noise(level / gain, each.slope * gain, each.centre / gain, each.floor)
-        for each, level, gain in zip(noise, levels.tolist(), gains.tolist(), strict=True)
-    )
-    return Calibration(
+    powers = np.repeat(spectrum.noise[None], basis.shape[1], 0)
+    calibration = Calibration(
         offset=offset,
         scale=span * gains,
         basis=basis.astype(np.float32),
-        channel_noise=channel_noise,
-        component_noise=_component_noise(planes, known, basis, channel_noise),
+        noise=NoiseModel(tuple(noise), powers, stuck, spectrum.doubtful is not None),
         detail=2 * math.sqrt(np.trace(slopes)) + 1e-4,
         missing_share=missing_share,
-        stuck_values=stuck,
         has_alpha=has_alpha,
         observed=np.asarray(known.any((0, 2, 3))),
     )
+    if len(basis) == 1 or filling or known.mean() < 0.98 or not calibration.noise_level:
+        return calibration
+    channels = [replace(sample[c], values=planes[:, c]) for c in range(len(basis))]
+    components = estimation.as_components(channels, calibration.channel_noise, calibration.basis)
+    is_given = settings.sigma is not None or settings.gain is not None
+    if cube:
+        model = replace(
+            calibration.noise,
+            powers=powers if is_given else estimation.measure_shared_band_noise(components),
+        )
+    else:
+        powers, is_doubtful = estimation.measure_components(components, spectrum)
+        model = estimation.with_powers(
+            replace(calibration.noise, is_doubtful=is_doubtful),
+            powers,
+            basis,
+            keep_channels=is_given,
+        )
+    return replace(calibration, noise=model)
 
 
 def _channel_gains(levels: Array, span: Array, *, cube: bool, filling: bool) -> Array:
@@ -158,13 +213,13 @@ def _limits(values: Array) -> tuple[float, float]:
     return (float(low), float(high)) if high > low else (float(values.min()), float(values.max()))
 
 
-def _has_alpha(problem: GridProblem, layout: GridLayout, noise: list[Noise]) -> bool:
+def _has_alpha(problem: GridProblem, layout: GridLayout, noise: list[ChannelNoise]) -> bool:
     """Opacity is a last, fourth channel without the noise of the other three."""
     if problem.has_alpha is not None:
         return problem.has_alpha and layout.channels > 1
     if layout.channels != 4 or layout.channel_axis != len(layout.shape) - 1:
         return False
-    quiet = noise[3].level <= 0.25 * min(each.level for each in noise[:3]) + 1e-6
+    quiet = noise[3].sigma <= 0.25 * min(each.sigma for each in noise[:3]) + 1e-6
     return quiet and not TASKS[problem.task].has_bands
 
 
@@ -174,23 +229,3 @@ def _slope_covariance(planes: Array) -> Array:
     steps: list[Array] = [np.diff(smooth, axis=axis).reshape(len(smooth), -1) for axis in (2, 3)]
     count = max(sum(part.shape[1] for part in steps), 1)
     return np.asarray(sum(part @ part.T for part in steps) / count, float)
-
-
-def _component_noise(
-    planes: Array, known: Array, basis: Array, channel_noise: tuple[Noise, ...]
-) -> Array:
-    """Measured afresh, since channels may share their noise, as in a grey picture saved as RGB."""
-    expected = np.sqrt((basis**2).T @ np.array([noise.level**2 for noise in channel_noise]))
-    if len(basis) == 1 or known.mean() < 0.98 or any(noise.slope for noise in channel_noise):
-        return np.asarray(expected)
-    components = np.einsum("ck,nchw->knhw", basis.astype(np.float32), planes)
-    measured = [measure_noise(each, by_signal=False) for each in components]
-    levels = np.array([each.level for each in measured])
-    textured = np.array([each.textured for each in measured])
-    if basis.shape[1] < len(basis):
-        # Resampled bands share noise, which then fills many components and regression misses it.
-        shared = np.mean(~textured & (levels > 1.3 * expected)) > 0.5
-        return np.asarray(np.clip(levels, expected, 4 * expected) if shared else expected)
-    # Texture inflates an estimate, so cap it at the highest untextured level, if within 5× of that.
-    plain = levels[~textured].max(initial=0)
-    return np.where(textured & (levels < 5 * plain), np.minimum(levels, plain), levels)

@@ -15,11 +15,11 @@ from napari_neurtv import devices
 from napari_neurtv.arrays import Array, result_dtype
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.grid_terms import Observed
-from napari_neurtv.defaults import fill, only_fills, with_defaults
+from napari_neurtv.defaults import NOISE_SETTINGS, fill, only_fills, with_defaults
 from napari_neurtv.grid import calibration as calibrating
 from napari_neurtv.grid import starts
 from napari_neurtv.grid.backbones import is_linear
-from napari_neurtv.grid.batch import Batch, relative_noise, solve_batch
+from napari_neurtv.grid.batch import Batch, solve_batch
 from napari_neurtv.grid.calibration import Calibration
 from napari_neurtv.grid.fitted import GridFit
 from napari_neurtv.grid.history import History
@@ -28,6 +28,7 @@ from napari_neurtv.grid.layout import layout_of, read
 from napari_neurtv.grid.plan import make_plan
 from napari_neurtv.grid.prepared import Prepared, prepare
 from napari_neurtv.grid.report import Reporter
+from napari_neurtv.grid.tile_noise import tile_noise
 from napari_neurtv.grid.tiling import Cuts, Tile, Tiling
 from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.result import FittedField, Restoration
@@ -67,6 +68,7 @@ class GridJob:
         self._cube = calibrating.is_hyperspectral(problem.task, whole.channels)
         self._band_gaps = band_gaps(problem.wavelengths, whole.channels)
         self._raw, self._known = read(problem, self._layout, region)
+        self._places = whole.places(region)
         self._shared_calibration = calibration
         self._prepared_for: object = None
         self._shrink = 1
@@ -110,12 +112,14 @@ class GridJob:
         if self._cube and settings.rank is not None and settings.rank > layout.channels:
             raise ValueError(f"rank={settings.rank} is too high: use at most {layout.channels}")
 
-        key = gamma, settings.rank
+        key = gamma, settings.rank, *(getattr(settings, name) for name in NOISE_SETTINGS)
         if self._prepared_for == key:
             calibration, prepared = self._calibration, self._prepared
         else:
             calibration = self._shared_calibration or calibrating.measure(problem, settings)
-            prepared = prepare(self._raw, self._known, calibration, problem.task, gamma)
+            prepared = prepare(
+                self._raw, self._known, calibration, problem.task, settings, self._places
+            )
         if self._cube:
             settings = fill(settings, rank=calibration.basis.shape[1])
         plan = make_plan(problem.task, settings, calibration, layout.spatial_shape)
@@ -151,7 +155,12 @@ class GridJob:
         self._active: deque[Iterator[bool]] = deque()
         self._history = History()
         self._reporter = Reporter(
-            self._raw, self._known, self._problem.missing_value, prepared, self._plan
+            self._raw,
+            self._known,
+            self._problem.missing_value,
+            prepared,
+            self._plan,
+            self._calibration,
         )
 
     def _work(self) -> Iterator[float]:
@@ -201,7 +210,10 @@ class GridJob:
         if settings.regularizer == "spatial-spectral":
             factor = settings.oversampling
             slopes = placed(band_slopes(prepared.basis, prepared.gain, self._band_gaps, factor))
-        noise = relative_noise(data, tiling.domain, self._calibration)
+        shape = (1, *tiling.domain.shape)[-2:]
+        corners = np.array([(0, *tiling.origin(tile))[-2:] for tile in tiles])
+        down, across = (self._places[a][corners[:, a, None] + np.arange(shape[a])] for a in (0, 1))
+        noise = tile_noise(self._calibration, data, tiling.domain, (down, across), placed)
         return Batch(field, tiling.domain, data, noise, slopes)
 
     def _use_less_memory(self, error: RuntimeError) -> None:

@@ -33,6 +33,11 @@ class GridLayout:
         return tuple(self.shape[axis] for axis in self.spatial_axes)
 
     @property
+    def plane_shape(self) -> tuple[int, ...]:
+        """Rows and columns: the last two spatial axes, or one row."""
+        return (1, *self.spatial_shape)[-2:]
+
+    @property
     def stack_shape(self) -> tuple[int, ...]:
         return tuple(self.shape[axis] for axis in self.stack_axes)
 
@@ -57,6 +62,14 @@ class GridLayout:
         stack = tuple(sorted((*self.stack_axes, self.spatial_axes[flat[0]])))
         spacing = _relative_spacing(np.delete(self.spacing, flat[0]), 2)
         return GridLayout(shape, self.channel_axis, stack, spacing)
+
+    def places(self, region: tuple[slice, ...]) -> tuple[Array, Array]:
+        """A region's rows and columns, from 0 to 1 across the whole."""
+        every = [
+            (np.arange(self.shape[a])[region[a]] + 0.5) / self.shape[a] for a in self.spatial_axes
+        ]
+        down, across = (np.full(1, 0.5), *every)[-2:]
+        return down, across
 
     def to_slices(self, array: Array) -> Array:
         """An array with these axes, of any size, as (slices, channels, *spatial)."""

@@ -52,7 +52,13 @@ def make_plan(
     if filling:
         phases = [recipes.filling_phase(lam, kappa)]
     else:
-        phases = recipes.denoising_phases(settings, lam, kappa, calibration.basis.shape[1])
+        # Without the guides an image gets plain NeurTV, but for a volume that is the default.
+        keeps_spots = (
+            len(shape) == 3 and is_linear(settings) and is_space_variant(settings) and lam > 0
+        )
+        phases = recipes.denoising_phases(
+            settings, lam, kappa, calibration.basis.shape[1], keeps_spots=keeps_spots
+        )
         if calibration.missing_share > _FEW_GAPS and is_linear(settings) and not has_bands:
             phases.insert(0, recipes.filling_phase(filling_lam, recipes.KAPPA))
     settings = fill(settings, lam=lam, kappa=kappa, max_num_iter=sum(p.steps for p in phases))

@@ -6,14 +6,21 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.grid.calibration import Calibration, is_hyperspectral, measured_only
+from napari_neurtv.defaults import only_fills
+from napari_neurtv.grid.calibration import (
+    Calibration,
+    is_hyperspectral,
+    measured_only,
+    outlier_threshold,
+)
 from napari_neurtv.grid.gaps import fill_gaps
 from napari_neurtv.grid.hyperspectral.cleaning import remove_sparse_noise
 from napari_neurtv.noise import defects
-from napari_neurtv.noise.estimation import Noise
+from napari_neurtv.noise.estimation import line_offsets
+from napari_neurtv.noise.model import ChannelNoise, field_at
+from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import Task
 
 
@@ -32,17 +39,24 @@ class Prepared:
     loadings: Array  # gain · basis, with missing channels interpolated
     blank: Array | None  # a cube's no-data pixels, which stay as they are
     impulse_threshold: float | None  # for the solver's sparse term; cubes only
+    places: tuple[Array, Array]  # the rows and the columns, from 0 to 1 across the field of view
+    has_offsets: bool  # `values` lacks stripes or line offsets that the data has
     noise_level: float  # in the data's units
 
 
 def prepare(
-    raw: Array, known: Array, calibration: Calibration, task: Task, gamma: float | None
+    raw: Array,
+    known: Array,
+    calibration: Calibration,
+    task: Task,
+    settings: Settings,
+    places: tuple[Array, Array],
 ) -> Prepared:
-    """Without `gamma`, nothing is taken for sparse noise."""
     channels = len(calibration.scale)
     raw, known = raw[:, :channels], known[:, :channels]
-    if gamma is not None:
-        known = measured_only(raw, known, calibration.stuck_values, task)
+    denoises, cube = not only_fills(task, settings), is_hyperspectral(task, channels)
+    if denoises:
+        known = measured_only(raw, known, calibration.noise.stuck_values, task, settings)
     values = np.zeros(raw.shape, np.float32)
     offset, gain = calibration.offset.copy(), calibration.scale.copy()
     for c in range(channels):
@@ -55,17 +69,27 @@ def prepare(
     fill_gaps(values, known)
 
     basis, blank, threshold = calibration.basis, None, None
-    if gamma is not None and is_hyperspectral(task, channels):
-        level = max(math.sqrt(np.mean([each.level**2 for each in calibration.channel_noise])), 2e-3)
-        known, basis = remove_sparse_noise(values, known, basis, level, gamma)
+    gamma, noise = outlier_threshold(settings, cube=cube), calibration.channel_noise
+    if denoises and cube:
+        level = max(math.sqrt(np.mean([each.sigma**2 for each in noise])), 2e-3)
+        gamma = gamma if settings.remove_hot_pixels else 1e6
+        known, basis = remove_sparse_noise(
+            values, known, basis, level, gamma, stripes=settings.remove_stripes
+        )
         blank = defects.blank_pixels(raw)
         threshold = gamma * max(level, calibration.noise_level)
-    elif gamma is not None and raw.ndim > 3:
-        hot = _hot_pixels(values, calibration.channel_noise, gamma)
+    elif denoises and raw.ndim > 3:
+        hot = np.zeros(values.shape, bool)
+        for index in np.ndindex(values.shape[:-2]):
+            if settings.remove_hot_pixels:
+                hot[index] = _hot_pixels(values[index], noise[index[1]], places, gamma)
         if hot.any():
             known = known & ~hot
             fill_gaps(values, known)
+        for index in np.ndindex(values.shape[:-2]):
+            values[index] -= line_offsets(values[index], noise[index[1]].line_sigmas)
     values[:, ~calibration.observed] = 0
+    variances = calibration.component_variance * calibration.noise.powers.mean((1, 2))
     return Prepared(
         values=values,
         known=None if known.all() else known,
@@ -75,22 +99,23 @@ def prepare(
         loadings=_loadings(basis, gain, calibration.observed),
         blank=blank,
         impulse_threshold=threshold,
-        noise_level=calibration.noise_level * float(np.sqrt(np.mean(gain**2))),
+        places=places,
+        has_offsets=cube or any(any(each.line_sigmas) for each in noise),
+        noise_level=math.sqrt(np.mean(variances) * np.mean(gain**2)),
     )
 
 
-def _hot_pixels(values: Array, channel_noise: tuple[Noise, ...], gamma: float) -> Array:
-    hot = np.zeros(values.shape, bool)
-    for index in np.ndindex(values.shape[:-2]):
-        plane, noise = values[index], channel_noise[index[1]]
-        level: Array | float = noise.level
-        if noise.level < 1e-5:
-            continue  # a noise-free picture is synthetic, so isolated pixels are content
-        if noise.slope:
-            signal = ndimage.uniform_filter(plane, 5) - noise.centre
-            level = level * np.sqrt(np.maximum(1 + noise.slope * signal, max(noise.floor, 0.25)))
-        hot[index] = defects.hot_pixels(plane, level, gamma)
-    return hot
+def _hot_pixels(
+    plane: Array, noise: ChannelNoise, places: tuple[Array, Array], gamma: float
+) -> Array:
+    if not noise.sigma:
+        return np.zeros(plane.shape, bool)  # no detector made this picture, so its dots are meant
+
+    def sigma_at(signal: Array, rows: Array, columns: Array) -> Array:
+        field = field_at(noise.field, places[0][rows], places[1][columns])
+        return np.asarray(np.sqrt(noise.at(signal) * field))
+
+    return defects.hot_pixels(plane, sigma_at, gamma)
 
 
 def _loadings(basis: Array, gain: Array, observed: Array) -> Array:

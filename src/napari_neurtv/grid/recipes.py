@@ -16,7 +16,7 @@ from napari_neurtv.settings import Resolved, Settings
 LAM_PER_UNIT = 2.0
 KAPPA = 0.45
 _SMOOTHING = 0.035
-_UNIT_LIMITS = (1e-6, 0.3)
+_UNIT_LIMITS = (1e-6, 1.2)
 
 DENOISING = Rule(
     edge=1.0,
@@ -51,7 +51,7 @@ LAM_PER_DETAIL = 0.27
 
 
 @dataclass(frozen=True)
-class Guide:
+class PatchGuide:
     """How a phase builds its non-local guide, and the weight μ of the term toward it."""
 
     patch: int
@@ -63,15 +63,44 @@ class Guide:
     weight: float
 
 
+@dataclass(frozen=True)
+class FinalGuide:
+    """The fit joined with one made at half the resolution, Wiener filtered, with its spots back.
+
+    benchmarks/fit_noise_constants.py fits these on simulated recordings.
+    """
+
+    weight: float = 300.0  # the data has a say only at wavelengths over about 100 pixels
+    # The coarse fit's share, below the frequency cutoff · (fine detail / noise) ** -cutoff_power.
+    coarse_share: float = 0.86
+    cutoff: float = 0.133
+    cutoff_power: float = 0.28
+    # Of the Wiener filter, in noise powers: for a lone component, the first of several, and the
+    # rest. Components that share their edges are left with less false detail.
+    thresholds: tuple[float, float, float] = (0.25, 0.07, 0.018)
+    smooths: bool = True  # otherwise only the spots are restored
+
+
+FINAL_GUIDE = FinalGuide()
 # From large patches to small. One channel is noisier to match and cheaper, so it gets more guides.
 _GUIDES_FOR_ONE = (
-    Guide(patch=12, stride=8, members=32, search=33, variance=0.3, residual_share=0.55, weight=34),
-    Guide(patch=8, stride=6, members=32, search=33, variance=0.4, residual_share=0.75, weight=34),
-    Guide(patch=6, stride=5, members=32, search=33, variance=0.84, residual_share=1.03, weight=37),
+    PatchGuide(
+        patch=12, stride=8, members=32, search=33, variance=0.3, residual_share=0.55, weight=34
+    ),
+    PatchGuide(
+        patch=8, stride=6, members=32, search=33, variance=0.4, residual_share=0.75, weight=34
+    ),
+    PatchGuide(
+        patch=6, stride=5, members=32, search=33, variance=0.84, residual_share=1.03, weight=37
+    ),
 )
 _GUIDES_FOR_MANY = (
-    Guide(patch=10, stride=7, members=24, search=21, variance=0.47, residual_share=0.59, weight=34),
-    Guide(patch=6, stride=5, members=24, search=21, variance=0.84, residual_share=1.03, weight=37),
+    PatchGuide(
+        patch=10, stride=7, members=24, search=21, variance=0.47, residual_share=0.59, weight=34
+    ),
+    PatchGuide(
+        patch=6, stride=5, members=24, search=21, variance=0.84, residual_share=1.03, weight=37
+    ),
 )
 
 
@@ -89,7 +118,7 @@ class Phase:
     data_stiffness: float = 1.0
     stiffness: float = 2.6
     curvature_stiffness: float = 0.04
-    guide: Guide | None = None
+    guide: PatchGuide | FinalGuide | None = None
     fills: bool = False  # pass through the known values, while λ falls to its final value
 
 
@@ -105,19 +134,27 @@ def filling_phase(lam: float, kappa: float) -> Phase:
     )  # fmt: skip
 
 
-def denoising_phases(settings: Settings, lam: float, kappa: float, components: int) -> list[Phase]:
+def denoising_phases(
+    settings: Settings, lam: float, kappa: float, components: int, *, keeps_spots: bool
+) -> list[Phase]:
     unit = unit_of(lam)
     # Past the largest unit, the corner of the norm is rounded more, or the steps would oscillate.
     smoothing = _SMOOTHING * min(max(lam / (LAM_PER_UNIT * unit), 1), 20)
     local = Phase(24, lam, unit, kappa, smoothing=(smoothing, smoothing))
     if settings.regularizer not in ("space-variant", "spatial-spectral"):
         return [replace(local, steps=40)]
+    # With no penalty, one full step reaches the minimum.
+    last = replace(local, steps=1, lam=0.0, rate=1.0, guide=FINAL_GUIDE)
     if not settings.non_local:
-        return [local]
+        return (
+            [local, replace(last, guide=replace(FINAL_GUIDE, smooths=False))]
+            if keeps_spots
+            else [local]
+        )
     pilot = replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0)
     guided = replace(local, steps=4, kappa=0.3 * kappa, rule=_GUIDED)
     guides = _GUIDES_FOR_ONE if components == 1 else _GUIDES_FOR_MANY
-    return [pilot, *(replace(guided, guide=each) for each in guides)]
+    return [pilot, *(replace(guided, guide=each) for each in guides), last]
 
 
 def adapted(phases: list[Phase], settings: Resolved) -> list[Phase]:

@@ -17,6 +17,9 @@ from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.grid_terms import sparse_part
 from napari_neurtv.core.smoothing import smooth_grid
 from napari_neurtv.defaults import only_fills
+from napari_neurtv.grid.backbones import is_linear
+from napari_neurtv.grid.calibration import Calibration
+from napari_neurtv.grid.checks import check_result
 from napari_neurtv.grid.fitted import GridFit
 from napari_neurtv.grid.layout import is_marker
 from napari_neurtv.grid.penalties import is_space_variant
@@ -36,10 +39,16 @@ class Reporter:
     """Makes the snapshots of one pass. `raw` and `known` are (slices, channels, *spatial)."""
 
     def __init__(
-        self, raw: Array, known: Array, marker: float | None, prepared: Prepared, plan: Plan
+        self,
+        raw: Array,
+        known: Array,
+        marker: float | None,
+        prepared: Prepared,
+        plan: Plan,
+        calibration: Calibration,
     ) -> None:
         self._raw, self._known, self._marker = raw, known, marker
-        self._prepared, self._plan = prepared, plan
+        self._prepared, self._plan, self._calibration = prepared, plan, calibration
         self._maps: dict[str, Any] = {}
         self._maps_due = 0.0
 
@@ -51,9 +60,13 @@ class Reporter:
             shown = next(phase for phase in reversed(self._plan.phases) if phase.guide is None)
             self._maps, self._maps_due = weight_maps(fit, shown), min(done + _MAP_INTERVAL, 1)
         restored, sparse = fit.render(), None
+        warnings: tuple[str, ...] = ()
         if only_fills(fit.task, fit.settings):
             np.copyto(restored, raw, where=known)
         else:
+            self._keep_noise_free_channels(restored)
+            if done >= 1:
+                warnings = check_result(restored, known, prepared, self._calibration)
             # No-data is outside the scene, and stays marked as such.
             if self._marker is not None and not TASKS[fit.task].fills_gaps:
                 np.copyto(restored, raw, where=is_marker(raw, self._marker).all(1, keepdims=True))
@@ -68,8 +81,18 @@ class Reporter:
             sparse=sparse,
             filled=layout.from_slices(~known),
             noise_level=prepared.noise_level,
+            warnings=warnings,
+            noise=self._calibration.noise,
             **(self._maps if maps else {}),
         )
+
+    def _keep_noise_free_channels(self, restored: Array) -> None:
+        """Copy them exactly, unless the user has asked to smooth data that has no noise at all."""
+        sigmas, settings = self._calibration.noise.sigma, self._plan.settings
+        if sigmas.any() or (not settings.lam and is_linear(settings)):
+            trusted = self._known if self._prepared.known is None else self._prepared.known
+            for c in np.flatnonzero((sigmas == 0) & self._calibration.observed):
+                np.copyto(restored[:, c], self._raw[:, c], where=trusted[:, c])
 
 
 def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
@@ -101,16 +124,19 @@ def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
 def sparse_noise(raw: Array, known: Array, restored: Array, prepared: Prepared) -> Array:
     """Defects, and a cube's stripes and impulses, in the data's units."""
     sparse, threshold = np.zeros(restored.shape, restored.dtype), prepared.impulse_threshold
-    if prepared.known is None and threshold is None:
+    if prepared.known is None and not prepared.has_offsets:
         return sparse
     for c in np.flatnonzero(prepared.gain):
         gain, offset = prepared.gain[c], prepared.offset[c]
         trusted = known[:, c] if prepared.known is None else prepared.known[:, c]
         np.subtract(raw[:, c], restored[:, c], out=sparse[:, c], where=known[:, c] & ~trusted)
-        if threshold is not None:
-            destriped = prepared.values[:, c] * gain + offset
-            impulses = sparse_part(torch.from_numpy(destriped - restored[:, c]), threshold * gain)
-            np.add(raw[:, c] - destriped, impulses.numpy(), out=sparse[:, c], where=trusted)
+        if prepared.has_offsets:
+            kept = prepared.values[:, c] * gain + offset
+            if threshold is not None:
+                kept -= sparse_part(
+                    torch.from_numpy(kept - restored[:, c]), threshold * gain
+                ).numpy()
+            np.subtract(raw[:, c], kept, out=sparse[:, c], where=trusted)
             # Scaling there and back leaves rounding errors.
             sparse[:, c][np.abs(sparse[:, c]) < 1e-5 * gain] = 0
     return sparse

@@ -12,8 +12,11 @@ _SAMPLE_PIXELS = 2**19
 _SAMPLE_VALUES = 2**22
 
 
-def sample_windows(problem: GridProblem, layout: GridLayout) -> tuple[Array, Array]:
-    """Windows (n, channels, rows, columns) in the last two spatial axes, spread over the data."""
+def sample_windows(problem: GridProblem, layout: GridLayout) -> tuple[Array, Array, Array]:
+    """Windows (n, channels, rows, columns) in the last two spatial axes, spread over the data.
+
+    Returns their values, where those are known, and their corners (n, 2).
+    """
     plane_axes = layout.spatial_axes[-2:]
     budget = max(min(_SAMPLE_PIXELS, _SAMPLE_VALUES // layout.channels), 4096)
     sizes = {axis: layout.shape[axis] for axis in plane_axes}
@@ -26,7 +29,7 @@ def sample_windows(problem: GridProblem, layout: GridLayout) -> tuple[Array, Arr
     wanted = min(total, max(1, budget // math.prod(sizes.values())), 64)
     # The order is fixed, and windows with nothing known in them are passed over.
     order = np.random.default_rng(0).choice(total, min(total, 4096), replace=False)
-    windows: list[tuple[Array, Array]] = []
+    windows: list[tuple[Array, Array, list[int]]] = []
     for index in order:
         region = [slice(None)] * len(layout.shape)
         for (axis, step), i in zip(steps.items(), np.unravel_index(index, counts), strict=True):
@@ -35,7 +38,8 @@ def sample_windows(problem: GridProblem, layout: GridLayout) -> tuple[Array, Arr
         values, known = read(problem, layout, tuple(region))
         if known.any():
             shape = (layout.channels, -1, values.shape[-1])
-            windows.append((values.reshape(shape), known.reshape(shape)))
+            corner = [0, *(region[axis].start for axis in plane_axes)][-2:]
+            windows.append((values.reshape(shape), known.reshape(shape), corner))
         if len(windows) == wanted:
             break
     if not windows:
@@ -43,4 +47,5 @@ def sample_windows(problem: GridProblem, layout: GridLayout) -> tuple[Array, Arr
             "nothing is observed: every value is masked, NaN or infinite. "
             "Check that the mask is True where values are missing, not where they are known"
         )
-    return np.stack([values for values, _ in windows]), np.stack([mask for _, mask in windows])
+    values, known, corners = map(np.stack, zip(*windows, strict=True))
+    return values, known, corners

@@ -2,62 +2,143 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import ndimage
 
 from napari_neurtv.arrays import Array
 
-_AROUND = [(row, column) for row in range(5) for column in range(5) if (row, column) != (2, 2)]
+_SIDES = ((1, 2), (2, 1), (2, 3), (3, 2))
+_RING = tuple(at for at in np.ndindex(5, 5) if at != (2, 2) and at not in _SIDES)
+# However low the noise, a peak under γ times this share of the range is kept as detail.
+_LEAST_NOISE = 0.04
+# The smallest point source that optics leave, of σ 0.6 pixels, gives its four nearest
+# neighbours a quarter of its height.
+_SPILL = 0.25
+_SPILL_MARGIN = 1.7  # noise levels; three standard errors of the neighbours' mean
+_TEXTURE_MARGIN = 8.0  # times the contrast among the neighbours
+
+_COMMONEST = 4  # how many values are tried as stuck ones
+_STUCK_SHARES = (0.002, 0.35)
+_FAR = 3.0  # standard deviations
 
 
-def hot_pixels(plane: Array, noise: Array | float, gamma: float) -> Array:
-    """Pixels that stand alone, far beyond the noise and their neighbours, in a plane of span 1.
+def hot_pixels(
+    plane: Array, sigma_at: Callable[[Array, Array, Array], Array], gamma: float
+) -> Array:
+    """Pixels far beyond the noise that do not light their neighbours, in a plane of span 1.
 
-    A real point source brightens its neighbours too, which raises the threshold, so it is kept.
+    `sigma_at(signal, rows, columns)` gives the noise's standard deviation.
     """
     hot = np.zeros(plane.shape, bool)
     if min(plane.shape) < 3:
         return hot
-    noise = np.broadcast_to(noise, plane.shape)
-    # However low the noise, a peak below this height is kept as detail.
-    least = gamma * np.maximum(noise, 0.04)
-    rows, columns = np.nonzero(abs(plane - ndimage.uniform_filter(plane, 3)) > 0.7 * least)
+    stands_out = abs(plane - ndimage.uniform_filter(plane, 3)) > 0.7 * gamma * _LEAST_NOISE
+    rows, columns = np.nonzero(stands_out)
     padded = np.pad(plane, 2, mode="reflect")
-    around = np.sort([padded[rows + down, columns + right] for down, right in _AROUND], axis=0)
-    sigma = noise[rows, columns]
-    contrast = np.maximum(around[-3] - around[2] - 2.5 * sigma, 0)
-    height = abs(plane[rows, columns] - around[11:13].mean(0))
-    hot[rows, columns] = height > least[rows, columns] + 8 * contrast
+    sides, ring = (
+        np.sort([padded[rows + down, columns + right] for down, right in offsets], axis=0)
+        for offsets in (_SIDES, _RING)
+    )
+    ground = ring[9:11].mean(0)
+    height = plane[rows, columns] - ground
+    # If the pixel were light, it would bring photon noise of its own. This spares a
+    # photomultiplier's single pulses.
+    sigma = sigma_at(ground + _SPILL * np.maximum(height, 0), rows, columns)
+    contrast = np.maximum(ring[-3] - ring[2] - 2.5 * sigma, 0)
+    is_high = abs(height) > gamma * np.maximum(sigma, _LEAST_NOISE) + _TEXTURE_MARGIN * contrast
+    # The median keeps a second hot pixel next door from passing for light.
+    spills = (sides.mean(0) - ground, sides[1:3].mean(0) - ground)
+    spill = np.minimum(
+        *(
+            each * np.sign(height) + extra
+            for each, extra in zip(spills, (0, sigma / 2), strict=True)
+        )
+    )
+    is_sharp = spill < np.minimum(
+        _SPILL / 2 * abs(height), 0.8 * _SPILL * abs(height) - _SPILL_MARGIN * sigma
+    )
+    hot[rows, columns] = is_high & is_sharp
     return hot
 
 
 def stuck_values(planes: Array, known: Array) -> tuple[float, ...]:
-    """Salt-and-pepper levels: exact values that are far too common, at unrelated places.
+    """Salt-and-pepper levels: exact values that are far too common, whatever surrounds them.
 
-    Saturated or masked areas are common too, but they lie in patches and are left alone.
+    A dark level, clipping and coarse quantisation make values common too, but only where the
+    picture is near them.
     """
     sample = planes[known]
     sample = sample[:: max(1, sample.size // 500_000)]
     levels, counts = np.unique(sample, return_counts=True)
-    if levels.size < 16:
+    if levels.size < 16 or min(planes.shape[-2:]) < 3:
         return ()
-    steps = np.abs(np.diff(np.where(known, planes, np.nan)[..., ::4, :], axis=-1))
-    typical_step = np.nanmedian(steps) if np.isfinite(steps).any() else np.inf
-    stuck = []
-    for index in np.argsort(counts)[-4:]:
-        share = counts[index] / sample.size
+    spikes = {}
+    for index in np.argsort(counts)[-_COMMONEST:]:
         beside = np.delete(counts[max(index - 3, 0) : index + 4], min(index, 3))
-        if not (0.002 < share < 0.35 and counts[index] > max(10 * np.median(beside), 20)):
-            continue
-        hit = (planes == levels[index]) & known
-        alone = (hit[..., 1:] & hit[..., :-1]).sum() < (1.5 * share + 0.01) * hit.sum()
-        # Noise that is clipped at the end of the range piles up there, and is still data.
-        clipped = index in (0, levels.size - 1) and (
-            abs(levels[index] - np.median(sample)) < 2.5 * typical_step
-        )
-        if alone and not clipped:
-            stuck.append(float(levels[index]))
+        share = counts[index] / sample.size
+        if _STUCK_SHARES[0] < share < _STUCK_SHARES[1] and counts[index] > max(
+            4 * np.median(beside), 20
+        ):
+            # Clipping cannot pile values up in the midst of others.
+            is_inside = min(counts[:index].sum(), counts[index + 1 :].sum()) > 0.005 * sample.size
+            spikes[levels[index]] = is_inside and counts[index] > 10 * beside.max()
+    if not spikes:
+        return ()
+    others = known & ~np.isin(planes, list(spikes))
+    around, has_others = _mean_of_neighbours(planes, others)
+    stuck = []
+    for level, is_inside in spikes.items():
+        hit, distance = (planes == level) & known, abs(around - float(level))
+        if not (known & has_others).any():
+            break
+        far = known & has_others & (distance >= np.quantile(distance[known & has_others], 0.75))
+        spread = np.std((planes - around)[far & others]) if (far & others).any() else np.inf
+        is_apart = is_inside or np.median(distance[far]) > _FAR * spread
+        # Saturated and masked areas lie in patches.
+        clumped = (hit[..., 1:] & hit[..., :-1] & far[..., 1:]).sum() / max(hit[far].sum(), 1)
+        rate = hit[far].mean()
+        if is_apart and rate > _STUCK_SHARES[0] and clumped < 1.5 * rate + 0.02:
+            stuck.append(float(level))
     return tuple(stuck)
+
+
+def stuck_pixels(values: Array, known: Array, levels: tuple[float, ...]) -> Array:
+    """Where `values` holds one of the stuck `levels`, outside of areas that are truly at it."""
+    stuck = np.zeros(values.shape, bool)
+    for level in levels:
+        hit = (values == level) & known
+        stuck |= hit & (ndimage.uniform_filter(hit.astype(np.float32), 5, axes=(-2, -1)) < 0.65)
+    return stuck
+
+
+def _mean_of_neighbours(planes: Array, usable: Array) -> tuple[Array, Array]:
+    """The mean of each pixel's usable neighbours within two pixels, and where most are usable."""
+    parts = np.where(usable, planes, 0).astype(float), usable.astype(float)
+    total, count = (25 * ndimage.uniform_filter(a, 5, axes=(-2, -1)) - a for a in parts)
+    return total / np.maximum(count, 1), count > 9.5
+
+
+def is_noise_free(planes: Array, known: Array) -> bool:
+    """Whether (n, rows, columns) is a drawing or a label image, with areas and lines of one value.
+
+    Sparse photon counts are mostly of one value too, but their other pixels stand alone.
+    """
+    if min(planes.shape[1:]) < 3 or known.mean() < 0.5:
+        return False
+    centre = planes[:, 1:-1, 1:-1]
+    rows, columns = centre.shape[1:]
+    alike = sum(
+        (planes[:, down : down + rows, right : right + columns] == centre).astype(np.uint8)
+        for down, right in np.ndindex(3, 3)
+    )
+    values, counts = np.unique(centre[:, ::3, ::3], return_counts=True)
+    alike = np.asarray(alike)
+    marked = alike[centre != values[counts.argmax()]]
+    if not marked.size:
+        return True
+    return bool(np.mean(marked == 1) < 0.02 and (np.mean(alike == 9) > 0.5 or marked.mean() > 5.5))
 
 
 def single_band_impulses(cube: Array, known: Array) -> Array:

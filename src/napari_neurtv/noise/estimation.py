@@ -1,178 +1,211 @@
-"""Measuring noise from the data alone, in the blocks with the least texture.
-
-Blocks are chosen by statistics that share no noise with the coefficients being measured, so
-texture is avoided without biasing the estimate downward.
-"""
+"""Estimating the noise model from a sample of the data: channels first, then their components."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage, special
+from scipy import ndimage
 
 from napari_neurtv.arrays import Array
+from napari_neurtv.noise import defects, lines
+from napari_neurtv.noise.blocks import Planes, robust_spread
+from napari_neurtv.noise.model import ChannelNoise, NoiseModel, field_at
+from napari_neurtv.noise.spectrum import WHITE, Spectrum, measure_spectrum
+from napari_neurtv.noise.variance import measure_level, measure_variance
 
-_SIDE = 8
-_RADIUS = np.hypot(*np.indices((_SIDE, _SIDE))).ravel()
-_BANDS = np.stack(
-    [(lo <= _RADIUS) & (hi > _RADIUS) for lo, hi in ((1, 2), (2, 4), (4, 6), (6, 99))]
-)
-_LOW, _MIDDLE, _UPPER, _HIGH = range(4)
-_QUIET_SHARE = 0.2
-_FEWEST_BLOCKS = 12
-_BLOCKS_PER_BIN = 80
+# Later components are taken to have the spectrum of the last of these.
+_MOST_SPECTRA = 4
+_OBVIOUS = 6.0  # γ for the hot pixels that are set aside before any noise is known
+# Peaks that are not rare and add this much light, against the picture's contrast, are photons.
+_RARE, _MOST_HOT_LIGHT = 0.002, 0.15
+_TEXTURED = 0.15  # the relative error at which a level is not trusted
 
 
-@dataclass(frozen=True)
-class Noise:
-    """Variance = level² · max(floor, 1 + slope · (signal − centre)).
+def _cleaned(planes: Planes, *, remove_lines: bool) -> tuple[Planes, tuple[float, float]]:
+    """One channel without line offsets and obvious hot pixels; the offsets' σ by row and column."""
+    values = _without_hot_pixels(planes.values)
+    sigmas = 0.0, 0.0
+    if remove_lines:
+        sigmas = lines.row_offset_sigma(values), lines.row_offset_sigma(values.swapaxes(1, 2))
+        values = np.stack([plane - line_offsets(plane, sigmas) for plane in values])
+    return replace(planes, values=values), sigmas
 
-    For correlated noise, `level` is that of the white noise with the same low-frequency power.
+
+def line_offsets(plane: Array, sigmas: tuple[float, float]) -> Array:
+    """The offsets of a plane's rows plus those of its columns, shaped to broadcast."""
+    offsets = np.zeros((1, 1), np.float32)
+    if sigmas[0]:
+        offsets = offsets + lines.row_offsets(plane, sigmas[0])
+    if sigmas[1]:
+        offsets = offsets + lines.row_offsets(plane.T, sigmas[1]).T
+    return offsets.astype(np.float32)
+
+
+def _without_hot_pixels(values: Array) -> Array:
+    if values.shape[2] < 2:
+        return values
+    sigma = 1.5 * robust_spread(np.diff(values[:, ::4], axis=2))
+    hot = np.stack([defects.hot_pixels(plane, lambda *_: sigma, _OBVIOUS) for plane in values])
+    if not hot.any():
+        return values
+    weights = (~hot).astype(np.float32)
+    total, count = (ndimage.uniform_filter(a, 5, axes=(1, 2)) for a in (values * weights, weights))
+    smooth = total / np.maximum(count, 0.04)
+    light = abs(values - smooth)[hot].sum() / hot.size
+    if light > _MOST_HOT_LIGHT * smooth.std() and hot.mean() > _RARE:
+        return values
+    return np.where(hot, smooth, values)
+
+
+def measure_channels(
+    channels: Sequence[Planes], *, remove_lines: bool
+) -> tuple[list[Planes], list[ChannelNoise], Spectrum]:
+    """The channels without their defects, each one's noise, and the spectrum of their mean."""
+    is_noisy = [not defects.is_noise_free(each.values, each.known) for each in channels]
+    channels, line_sigmas = zip(
+        *(
+            _cleaned(each, remove_lines=remove_lines) if has_noise else (each, (0.0, 0.0))
+            for each, has_noise in zip(channels, is_noisy, strict=True)
+        ),
+        strict=True,
+    )
+    noisy = [each for each, has_noise in zip(channels, is_noisy, strict=True) if has_noise]
+    spectrum = WHITE
+    if noisy:
+        spectrum = measure_spectrum(replace(noisy[0], values=np.mean([c.values for c in noisy], 0)))
+    # The mean's amplitude is no channel's own. `measure_components` settles that.
+    shape = spectrum if len(channels) == 1 else replace(spectrum, anchor=None)
+    noise = [
+        replace(measure_variance(each, shape), line_sigmas=sigmas)
+        if has_noise
+        else ChannelNoise.constant(0)
+        for each, has_noise, sigmas in zip(channels, is_noisy, line_sigmas, strict=True)
+    ]
+    return list(channels), noise, spectrum
+
+
+def from_camera(
+    measured: ChannelNoise,
+    sample: Array,
+    sigma: float | None,
+    gain: float | None,
+    offset: float | None,
+) -> ChannelNoise:
+    """What the user knows, in place of what was `measured`. `sample` holds typical values.
+
+    With a gain the variance is gain · (signal − offset) + sigma², and what is not given is taken
+    from the darkest part of the picture.
     """
-
-    level: float
-    slope: float = 0.0
-    centre: float = 0.0
-    floor: float = 1.0
-    textured: bool = False  # even the quietest blocks hold texture, so `level` may be too high
-
-
-@dataclass(frozen=True)
-class _Blocks:
-    mean: Array
-    energy: Array  # (blocks, bands): mean squared DCT coefficient
-    around: Array  # mean energy of the four neighbouring blocks
-    evenness: float  # of the middle band's coefficients: geometric over arithmetic mean
-
-    def __getitem__(self, chosen: Array) -> _Blocks:
-        return _Blocks(self.mean[chosen], self.energy[chosen], self.around[chosen], self.evenness)
-
-    def quiet_variance(self, band: int) -> float:
-        """The variance in one band, in the blocks whose other bands and neighbours are lowest."""
-        others = np.delete(self.energy, band, axis=1).mean(1)
-        count = max(round(_QUIET_SHARE * len(others)), _FEWEST_BLOCKS)
-        quiet = np.argsort(others + self.around, kind="stable")[:count]
-        return _variance(self.energy[quiet, band], band)
-
-    def divided(self, variance: Array) -> _Blocks:
-        return replace(self, energy=self.energy / variance[:, None], around=self.around / variance)
+    if gain is None:
+        if sigma is None:
+            return measured
+        known = ChannelNoise.constant(sigma)
+        return replace(known, line_sigmas=measured.line_sigmas, measured=measured.measured)
+    dark = max(float(np.quantile(sample, 0.05)), float(measured.signal[0]))
+    least = float(measured.at(dark))
+    if offset is not None:
+        read = max(least - gain * (dark - offset), 0) if sigma is None else sigma**2
+        dark, least = offset, read
+    signal = dark + np.array([0, 1000 * max(np.ptp(sample), gain)])
+    variance = least + gain * (signal - dark)
+    mean = float(np.interp(sample, signal, variance).mean())
+    return ChannelNoise(
+        "photons",
+        signal,
+        variance,
+        mean**0.5,
+        line_sigmas=measured.line_sigmas,
+        measured=measured.measured,
+    )
 
 
-def measure_noise(planes: Array, known: Array | None = None, *, by_signal: bool = True) -> Noise:
-    """The noise of one channel's (n, rows, columns) planes, whose gaps are already filled."""
-    blocks = _usable_blocks(planes, known) if min(planes.shape[1:]) >= _SIDE else None
-    if blocks is None or len(blocks.mean) < _FEWEST_BLOCKS:
-        return Noise(_from_neighbours(planes, known))
-    slope, centre, floor = _signal_dependence(blocks) if by_signal else (0.0, 0.0, 1.0)
-    blocks = blocks.divided(np.maximum(1 + slope * (blocks.mean - centre), floor))
-    middle, high = blocks.quiet_variance(_MIDDLE), blocks.quiet_variance(_HIGH)
-    if slope:
-        # Over all blocks, the quietest would be those where the line lies too high.
-        middle, high = np.median(_by_brightness(blocks)[1:], axis=1).tolist()
-    if _is_correlated(blocks, middle, high):
-        return Noise(math.sqrt(middle), slope, centre, floor)
-    if slope:
-        # A real detector's bandwidth attenuates the highest frequencies of its noise.
-        high = min(middle, 1.4 * high)
-    textured, upper = middle > 1.5 * high, blocks.quiet_variance(_UPPER)
-    if upper > 1.5 * high:
-        # A spectrum that is still falling here has texture in the highest band too.
-        high *= max(math.sqrt(1.5 * high / upper), 0.6)
-    return Noise(math.sqrt(high), slope, centre, floor, textured)
+def variance_map(noise: ChannelNoise, planes: Planes) -> Array:
+    """The variance that the model gives each pixel, from the local mean."""
+    variance = noise.at(ndimage.uniform_filter(planes.values, 5, axes=(1, 2)))
+    if noise.field.size > 1:
+        down, across = (
+            (planes.origins[:, axis, None] + np.arange(planes.values.shape[axis + 1]) + 0.5)
+            / length
+            for axis, length in enumerate(planes.extent)
+        )
+        variance *= field_at(noise.field, down[:, :, None], across[:, None])
+    return variance
 
 
-def _variance(energies: Array, band: int) -> float:
-    """From the median of χ² energies, which a few edges or hot pixels do not move."""
-    count = int(_BANDS[band].sum())
-    return float(np.median(energies) * count / (2 * special.gammaincinv(count / 2, 0.5)))
+def as_components(
+    channels: Sequence[Planes], noise: Sequence[ChannelNoise], basis: Array
+) -> list[Planes]:
+    """The sample in the channel basis, with the variance that independent channels would give."""
+    values = np.tensordot(basis.T, [each.values for each in channels], 1)
+    if all(each.law == "constant" and each.field.size == 1 for each in noise):
+        variances = np.square([each.sigma for each in noise])[:, None, None, None]
+    else:
+        variances = np.array([variance_map(*pair) for pair in zip(noise, channels, strict=True)])
+    variances = np.broadcast_to(np.tensordot(basis.T**2, variances, 1), values.shape)
+    known = np.ones(values.shape[1:], bool)
+    return [
+        replace(channels[0], values=v, known=known, variance=n)
+        for v, n in zip(values, variances, strict=True)
+    ]
 
 
-def _usable_blocks(planes: Array, known: Array | None) -> _Blocks:
-    # Small pictures need overlapping blocks to have enough of them.
-    stride = _SIDE if planes.size > 50_000 else _SIDE // 2
-
-    def split(array: Array) -> Array:
-        return sliding_window_view(array, (_SIDE, _SIDE), (1, 2))[:, ::stride, ::stride]
-
-    pixels = split(planes)
-    spectrum = fft.dctn(pixels, axes=(3, 4), norm="ortho").reshape(*pixels.shape[:3], -1)
-    share = np.ones(pixels.shape[:3]) if known is None else split(known).mean((3, 4))
-    # Filled pixels carry no noise of their own.
-    energy = np.square(spectrum, dtype=float) @ (_BANDS.T / _BANDS.sum(1))
-    energy /= np.maximum(share, 0.5)[..., None]
-    apart = _SIDE // stride
-    cross = np.zeros((1, 2 * apart + 1, 2 * apart + 1))
-    cross[0, apart, [0, -1]] = cross[0, [0, -1], apart] = 1 / 4
-    around = ndimage.correlate(energy.mean(-1), cross, mode="mirror")
-    typical = np.median(np.square(spectrum[..., _BANDS[_MIDDLE]], dtype=float), (0, 1, 2)) + 1e-30
-    evenness = float(np.exp(np.log(typical).mean()) / typical.mean())
-    means = spectrum[..., 0].ravel() / _SIDE
-    blocks = _Blocks(means, energy.reshape(-1, 4), around.ravel(), evenness)
-
-    # Padding and saturation have no noise, and the blocks on their border have too little.
-    flat = np.ptp(pixels, axis=(3, 4)) == 0
-    complete = share.ravel() > 0.7
-    noisy = blocks[complete & ~ndimage.maximum_filter(flat, cross.shape).ravel()]
-    # If nearly all blocks are flat, as in a clean drawing, they are used too.
-    return noisy if len(noisy.mean) >= max(_FEWEST_BLOCKS, 0.02 * flat.size) else blocks[complete]
+def with_powers(
+    model: NoiseModel, powers: Array, basis: Array, *, keep_channels: bool
+) -> NoiseModel:
+    """The model with the components' `powers`, and channels whose variances agree with them."""
+    squares = basis.astype(float) ** 2
+    factors = np.maximum(squares @ powers.mean((1, 2)), 1e-6)
+    powers = powers / (factors @ squares)[:, None, None]
+    channels = [each.times(factor) for each, factor in zip(model.channels, factors, strict=True)]
+    return replace(
+        model, powers=powers, channels=model.channels if keep_channels else tuple(channels)
+    )
 
 
-def _by_brightness(blocks: _Blocks) -> Array:
-    """(3, bins): the brightness, and the quiet variance in the middle and high bands."""
-    count = min(len(blocks.mean) // _BLOCKS_PER_BIN, 16)
-    bins = [blocks[part] for part in np.array_split(np.argsort(blocks.mean), count)]
-    rows = [(np.median(b.mean), b.quiet_variance(_MIDDLE), b.quiet_variance(_HIGH)) for b in bins]
-    return np.array(rows, float).T
+def measure_components(components: Sequence[Planes], first: Spectrum) -> tuple[Array, bool]:
+    """Each component's table of power over its `variance`, and whether any is doubtful.
 
-
-def _signal_dependence(blocks: _Blocks) -> tuple[float, float, float]:
-    """The line under the variances at several brightnesses: slope, centre and floor."""
-    independent = 0.0, 0.0, 1.0
-    if len(blocks.mean) < 4 * _BLOCKS_PER_BIN:
-        return independent
-    signal, middle, variance = _by_brightness(blocks)
-    if np.ptp(signal) == 0 or min(variance.min(), middle.min()) <= 0:
-        return independent
-    # Texture only ever adds variance, and shows by tilting the spectrum.
-    tilt = middle / variance
-    weight = np.minimum(1.2 * max(tilt.min(), 1) / tilt, 1) ** 2
-    rises = np.geomspace(1, 1000, 60)
-    shapes = 1 + (rises[:, None] - 1) * (signal - signal[0]) / np.ptp(signal)
-    implied = np.log(variance / shapes)
-    excess = implied[:, None, :] - implied[:, :, None]
-    misfit = np.where(excess > 0, weight * np.minimum(excess, 1), -2 * excess).mean(2).min(1)
-    best = int(misfit.argmin())
-    if rises[best] < 1.5 or misfit[best] > 0.6 * misfit[0]:
-        return independent
-    centre = float(blocks.mean.mean())
-    slope = (rises[best] - 1) / np.ptp(signal)
-    at_centre = max(1 + slope * (centre - signal[0]), 1)
-    return float(slope / at_centre), centre, float(max(1 / at_centre, 0.02))
-
-
-def _is_correlated(blocks: _Blocks, middle: float, high: float) -> bool:
-    """Whether the surplus at middle frequencies is noise, and not the picture's own texture.
-
-    Noise is as strong in typical blocks as in quiet ones, and levels off toward low frequencies.
-    Unlike stripes, it fills the band evenly.
+    Channels may share their noise, as after demosaicing or in a grey picture saved as RGB.
+    `first` is the spectrum of the channels' mean.
     """
-    if middle <= 1.5 * high or not high or blocks.evenness < 0.75:
-        return False
-    typical = _variance(blocks.energy[:, _UPPER], _UPPER)
-    tilt = middle / high
-    everywhere = typical < min(1 + 0.2 * tilt, 1.9) * blocks.quiet_variance(_UPPER)
-    levels_off = 0.9 < blocks.quiet_variance(_LOW) / middle < min(1.3 * tilt**0.2, 2.5)
-    return everywhere and levels_off
+    tables, errors, spectra = [], [], []
+    may_have_grain = not first.is_white or first.doubtful is not None
+    for index, planes in enumerate(components):
+        if index < _MOST_SPECTRA and (may_have_grain or (index and len(components) == 3)):
+            coarse = index > 0 and first.has_grain
+            spectra.append(measure_spectrum(planes, expect_coarse=coarse))
+        else:
+            spectra.append(replace(spectra[-1] if spectra else first, anchor=None))
+        spectrum = spectra[-1]
+        if spectrum.anchor is not None and not spectrum.is_white:
+            level, error = 1 / spectrum.anchor[:, -1].sum(), 0.0
+        else:
+            level, error = measure_level(planes, spectrum)
+        tables.append(level * spectrum.noise)
+        errors.append(error)
+    brightness, is_doubtful = spectra[0], spectra[0].doubtful is not None
+    if brightness.doubtful is not None and brightness.anchor is not None:
+        # Colour differences hold less scene. Grain that they show too is in every channel.
+        doubtful = brightness.doubtful / brightness.anchor[:, -1].sum()
+        tables[0] = np.maximum(tables[0], np.minimum(doubtful, np.min(tables[1:], 0)))
+        is_doubtful = doubtful.mean() > 2 * tables[0].mean()
+    powers, textured = np.array(tables), np.array(errors) > _TEXTURED
+    # Texture inflates an estimate, so cap it at the highest untextured level, if that is near.
+    levels = powers.mean((1, 2))
+    plain = levels[~textured].max(initial=0)
+    capped = np.where(textured & (levels < 25 * plain), np.minimum(levels, plain), levels)
+    powers *= (capped / np.maximum(levels, 1e-30))[:, None, None]
+    return powers, bool(is_doubtful)
 
 
-def _from_neighbours(planes: Array, known: Array | None) -> float:
-    """For data too small or too sparse for blocks: from the smaller steps between neighbours."""
-    values = planes if known is None else np.where(known, planes, np.nan)
-    steps = np.abs(np.concatenate([np.diff(values, axis=axis).ravel() for axis in (1, 2)]))
-    steps = steps[np.isfinite(steps)]
-    if not steps.size:
-        return 0.0
-    return float(np.quantile(steps, 0.4) / (np.sqrt(2) * special.ndtri(0.7)))
+def measure_shared_band_noise(components: Sequence[Planes]) -> Array:
+    """Tables for a cube's components: white, and raised only if most of them call for it.
+
+    Resampled bands share noise, which then fills many components and regression misses it.
+    """
+    levels, errors = np.transpose([measure_level(each, WHITE) for each in components])
+    is_shared = np.mean((errors < _TEXTURED) & (levels > 1.7)) > 0.5
+    levels = np.clip(levels, 1, 16) if is_shared else np.ones(len(levels))
+    return np.asarray(levels[:, None, None] * WHITE.noise)

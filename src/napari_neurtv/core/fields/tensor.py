@@ -91,6 +91,11 @@ class TensorField(Field):
         """The core that best gives these pixels, for factors at or near the DCT basis."""
         return self._adjoint(self.domain, {(0,) * len(self.domain.axes): pixels})
 
+    def synthesise(self, core: Tensor) -> Tensor:
+        """The pixels that these factors give with another core."""
+        value = (0,) * len(self.domain.axes)
+        return self.with_weights({"core": core}).derivatives(self.domain, [value])[value]
+
     def squared_frequencies(self) -> Tensor:
         """|ω|² of each entry of the core, (*widths)."""
         core = self.weights["core"]

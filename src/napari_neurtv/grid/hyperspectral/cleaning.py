@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.grid.hyperspectral import subspace
+from napari_neurtv.noise.blocks import robust_spread
 
 
 def fit_subspace(
@@ -15,7 +16,7 @@ def fit_subspace(
     bands = len(cube)
     # Before there is a subspace, impulses are found against the local median.
     local = ndimage.median_filter(cube, 3, axes=(2, 3))
-    spread = np.maximum(subspace.robust_spread((cube - local).reshape(bands, -1), 1), spatial_noise)
+    spread = np.maximum(robust_spread((cube - local).reshape(bands, -1), 1), spatial_noise)
     kept = mask & (np.abs(cube - local) <= gamma * spread[:, None, None, None])
     cleaned = np.where(kept, cube, local)
     for last in (False, False, True):
@@ -44,7 +45,7 @@ def fit_subspace(
 
 
 def remove_sparse_noise(
-    values: Array, known: Array, basis: Array, unit: float, gamma: float
+    values: Array, known: Array, basis: Array, unit: float, gamma: float, *, stripes: bool
 ) -> tuple[Array, Array]:
     """Take out stripes and clear impulses and refine the gaps, in place.
 
@@ -53,7 +54,7 @@ def remove_sparse_noise(
     bands = len(basis)
     values /= unit
     for cube, mask in zip(values, known, strict=True):
-        for axis in (-2, -1) if cube.ndim > 2 else ():
+        for axis in (-2, -1) if stripes and cube.ndim > 2 else ():
             cube -= subspace.stripes(cube, mask, basis, axis)
     basis = subspace.with_rare_signatures(values.swapaxes(0, 1).reshape(bands, -1), basis, gamma)
     trusted = known.reshape(len(known), bands, -1).copy()

@@ -9,14 +9,10 @@ import numpy as np
 from scipy import ndimage
 
 from napari_neurtv.arrays import Array
+from napari_neurtv.noise.blocks import robust_spread
 
 MOST_COMPONENTS = 32
 _MOST_RARE = 6
-_MAD_TO_SIGMA = 1.4826
-
-
-def robust_spread(values: Array, axis: int | None = None) -> Array:
-    return np.asarray(_MAD_TO_SIGMA * np.median(np.abs(values), axis=axis))
 
 
 def regression_noise(signatures: Array, weight: Array) -> Array:

@@ -1,0 +1,69 @@
+"""Giving small spots back the light that smoothing took from them.
+
+A point source holds too little evidence against a penalty on slopes, and has no similar patches
+to speak for it. Yet a matched filter finds it at once.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from napari_neurtv.core.fields.tensor import TensorField
+from napari_neurtv.core.local_noise import LocalNoise
+from napari_neurtv.core.smoothing import smooth_grid
+
+_WIDTHS = (0.7, 1.6)  # of the matched filters, in pixels. Wider spots survive the penalty.
+# The rest of the lengths are in those widths.
+_SURROUND, _CENTRE, _MASK, _RESIDUAL_BLUR = 3.0, 0.5, 1.4, 0.6
+# In standard deviations. Each test is passed by degrees, fully at one more than this.
+_IN_DATA, _IN_RESIDUAL = 4.0, 2.5
+# A spot has at most this share of its filtered power in its surround. Ridges and edges have more.
+_MOST_AROUND, _AROUND_RAMP = 0.22, 0.05
+_MASK_HEIGHT = 2.5  # before it is cut off at 1, which gives it a flat top
+
+
+def restore_spots(
+    field: TensorField,
+    core: Tensor,
+    data: Tensor,
+    noise_at: Callable[[Tensor], LocalNoise],
+    unit: float,
+) -> Tensor:
+    """`core`, plus its residual around each spot that the `data` shows and it lacks."""
+    grid, squared, target = field.domain, field.squared_frequencies(), field.analyse(data)
+
+    def blur(sigma: float) -> Tensor:
+        return torch.exp((-(sigma**2) / 2 * squared).clamp(min=-20))
+
+    for width in _WIDTHS:
+        residual, matched = target - core, blur(width) - blur(_SURROUND * width)
+        # A spot brings photon noise of its own, which keeps single pulses from passing for one.
+        noise = noise_at(field.synthesise(core + blur(width) * residual / 2))
+        passed = (matched.square() * noise.power(field)).mean(tuple(range(-squared.ndim, 0)), True)
+        spread = unit * noise.level * passed.sqrt()
+        seen, lacking = (field.synthesise(matched * each) / spread for each in (target, residual))
+
+        energy = seen.clamp(min=0).square_()
+        around, centre = (smooth_grid(grid, energy, k * width) for k in (_SURROUND, _CENTRE))
+        is_round = ((_MOST_AROUND - around / centre.clamp_(min=1e-6)) / _AROUND_RAMP).clamp_(0, 1)
+        sure = (seen - _IN_DATA).clamp_(0, 1) * (lacking - _IN_RESIDUAL).clamp_(0, 1) * is_round
+        # Smoothing spreads a peak over this many pixels.
+        area = math.prod(max(math.sqrt(2 * math.pi) * _MASK * width / a.step, 1) for a in grid.axes)
+        mask = smooth_grid(grid, sure * _is_peak(seen), _MASK * width).mul_(_MASK_HEIGHT * area)
+        light = field.synthesise(blur(_RESIDUAL_BLUR * width) * residual)
+        core = core + field.analyse(mask.clamp_(max=1) * light)
+    return core
+
+
+def _is_peak(values: Tensor) -> Tensor:
+    """Where (tiles, channels, *grid) is no lower than its neighbours along any axis."""
+    is_peak = torch.ones_like(values, dtype=torch.bool)
+    for axis, length in list(enumerate(values.shape))[2:]:
+        rises = values.diff(dim=axis)
+        is_peak.narrow(axis, 1, length - 1).logical_and_(rises >= 0)
+        is_peak.narrow(axis, 0, length - 1).logical_and_(rises <= 0)
+    return is_peak

@@ -1,0 +1,78 @@
+"""Running the noise model's check on a bounded sample of a finished solve."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from napari_neurtv.arrays import Array
+from napari_neurtv.grid.calibration import Calibration
+from napari_neurtv.grid.prepared import Prepared
+from napari_neurtv.noise import check
+from napari_neurtv.noise.blocks import Planes
+from napari_neurtv.noise.model import field_at
+
+_MOST_COMPONENTS = 3
+_WINDOW, _MOST_WINDOWS, _MOST_VALUES = 128, 16, 2**22
+
+
+def check_result(
+    restored: Array, known: Array, prepared: Prepared, calibration: Calibration
+) -> tuple[str, ...]:
+    """Warnings about `restored`, (slices, channels, *spatial), whose data was `known` there."""
+    found = check.verdicts(
+        measure_residuals(restored, prepared, calibration),
+        is_doubtful=calibration.noise.is_doubtful,
+    )
+    if prepared.known is not None:
+        known = known[:, : len(prepared.gain)]
+        known = known if prepared.blank is None else known & ~prepared.blank
+        replaced = np.count_nonzero(known & ~prepared.known)
+        found += [check.REPLACED] * bool(replaced > check.MOST_REPLACED * np.count_nonzero(known))
+    return tuple(found)
+
+
+def measure_residuals(
+    restored: Array, prepared: Prepared, calibration: Calibration
+) -> list[check.Residual]:
+    """Those of the leading components."""
+    if restored.ndim < 4 or not calibration.noise_level:
+        return []
+    channels, *_, rows, columns = prepared.values.shape[1:]
+    high, wide = min(rows, _WINDOW), min(columns, _WINDOW)
+    counts = (len(restored), *restored.shape[2:-2], -(-rows // high), -(-columns // wide))
+    most = int(np.clip(_MOST_VALUES // (channels * high * wide), 1, _MOST_WINDOWS))
+    total = math.prod(counts)
+    chosen = np.random.default_rng(0).choice(total, min(total, most), replace=False)
+
+    basis = calibration.basis[:, :_MOST_COMPONENTS]
+    gain = np.where(prepared.gain > 0, prepared.gain, np.inf)[:, None, None]
+    windows = []
+    for first, *others, down, across in zip(*np.unravel_index(chosen, counts), strict=True):
+        top, left = min(down * high, rows - high), min(across * wide, columns - wide)
+        spans = slice(top, top + high), slice(left, left + wide)
+        at = (first, slice(channels), *others, *spans)
+        estimate = (restored[at] - prepared.offset[:, None, None]) / gain
+        trusted = np.ones(estimate.shape, bool) if prepared.known is None else prepared.known[at]
+        places = prepared.places[0][spans[0], None], prepared.places[1][spans[1]]
+        variance = [
+            noise.at(plane) * (field_at(noise.field, *places) if noise.field.size > 1 else 1)
+            for noise, plane in zip(calibration.channel_noise, estimate, strict=True)
+        ]
+        residual = np.where(trusted, prepared.values[at] - estimate, 0)
+        windows.append(
+            (
+                np.tensordot(basis.T, residual, 1),
+                np.tensordot(basis.T, estimate, 1),
+                np.tensordot(basis.T**2, variance * trusted, 1),
+            )
+        )
+    residuals, estimates, variances = np.array(windows, np.float32).transpose(1, 2, 0, 3, 4)
+    measured = (
+        check.measure_residual(Planes.whole(residual, variance), estimate, power)
+        for residual, estimate, variance, power in zip(
+            residuals, estimates, variances, calibration.noise.powers, strict=False
+        )
+    )
+    return [each for each in measured if each is not None]

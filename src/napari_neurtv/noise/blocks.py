@@ -1,0 +1,117 @@
+"""Square blocks of a picture in the cosine basis, in which noise is measured."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
+
+from napari_neurtv.arrays import Array
+from napari_neurtv.noise.model import TABLE_SIDE
+
+FEWEST_BLOCKS = 12
+_MAD_TO_SIGMA = 1.4826
+# A block with more gaps than this says more about the filling than about the noise.
+_LEAST_KNOWN = 0.7
+# Noise leaves no square of this side constant, unless it is clipped or there are few photons.
+_FLAT_SIDE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """Windows (n, rows, columns) of one channel, with their gaps filled.
+
+    `origins` (n, 2) are their corners in a field of view whose shape is `extent`. Power is
+    measured relative to the map `variance`, if there is one.
+    """
+
+    values: Array
+    known: Array
+    origins: Array
+    extent: tuple[int, ...]
+    variance: Array | None = None
+
+    @classmethod
+    def whole(cls, values: Array, variance: Array | None = None) -> Planes:
+        """Planes without gaps, which each span the field of view."""
+        origins = np.zeros((len(values), 2))
+        return cls(values, np.ones(values.shape, bool), origins, values.shape[1:], variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    mean: Array  # (blocks,)
+    power: Array  # (blocks, side²): squared orthonormal coefficients, row by row
+    place: Array  # (blocks, 2): the centre, from 0 to 1 across the field of view
+    overlap: float  # how many of these blocks hold the evidence of one that stands apart
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+
+def robust_spread(values: Array, axis: int | None = None) -> Array:
+    """The standard deviation about 0, from the median size, so that outliers do not move it."""
+    return np.asarray(_MAD_TO_SIGMA * np.median(np.abs(values), axis=axis))
+
+
+@cache
+def cosine_basis(side: int) -> Array:
+    """The orthonormal DCT-II matrix, (frequencies, pixels)."""
+    return np.asarray(fft.dct(np.eye(side), axis=0, norm="ortho"))
+
+
+@cache
+def leakage(side: int) -> Array:
+    """(side, TABLE_SIDE): what a block's frequencies collect of a table's, along one axis."""
+    middle = cosine_basis(TABLE_SIDE)[:, (TABLE_SIDE - side) // 2 :][:, :side]
+    return np.asarray(np.square(cosine_basis(side) @ middle.T))
+
+
+def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = False) -> Blocks | None:
+    """About `wanted` blocks or more, overlapping by at most 3/4. None if too few can be had."""
+    values = planes.values
+    if min(values.shape[1:]) < side:
+        return None
+    stride = side // 2 ** int(np.clip(math.log(wanted * side**2 / values.size, 4) + 0.5, 0, 2))
+
+    def split(array: Array) -> Array:
+        return sliding_window_view(array, (side, side), (1, 2))[:, ::stride, ::stride]
+
+    def share(mask: Array) -> Array:
+        return np.asarray(split(mask).mean((3, 4), dtype=np.float32))
+
+    pixels = split(values)
+    known = np.ones(pixels.shape[:3], np.float32) if planes.known.all() else share(planes.known)
+    usable = known > _LEAST_KNOWN
+    # Padding and saturation hide the noise, and so do the blocks that straddle their border.
+    if not with_flat and (flat := _flat_areas(values)) is not None:
+        clear = usable & (share(flat) == 0)
+        usable = clear if clear.sum() >= max(FEWEST_BLOCKS, 0.02 * clear.size) else usable
+    if usable.sum() < FEWEST_BLOCKS:
+        return None
+
+    basis = cosine_basis(side).astype(np.float32)
+    coefficients = (basis @ pixels[usable] @ basis.T).reshape(-1, side * side)
+    if planes.variance is not None:
+        known = known * np.maximum(share(planes.variance), 1e-12)
+    window, *corner = np.nonzero(usable)
+    return Blocks(
+        mean=coefficients[:, 0] / side,
+        # Filled pixels carry no noise of their own.
+        power=np.square(coefficients) / known[usable, None],
+        place=(planes.origins[window] + np.transpose(corner) * stride + side / 2) / planes.extent,
+        overlap=max(1.0, (side / stride) ** 2 / 2.25),
+    )
+
+
+def _flat_areas(values: Array) -> Array | None:
+    same = (values[:, 1:, 1:] == values[:, :-1, 1:]) & (values[:, 1:, 1:] == values[:, 1:, :-1])
+    if same.sum() < _FLAT_SIDE**2:
+        return None
+    same = np.pad(same, ((0, 0), (1, 0), (1, 0)), "edge")
+    inside = ndimage.minimum_filter(same, _FLAT_SIDE - 1, axes=(1, 2))
+    return ndimage.maximum_filter(inside, _FLAT_SIDE, axes=(1, 2)) if inside.any() else None

@@ -1,0 +1,227 @@
+"""The spatial spectrum of the noise, told apart from the scene's.
+
+In the quietest blocks the power is modelled as a scene that falls as a power law, plus white
+noise, plus grain: noise that was blurred, so that it levels off at low frequencies and falls
+steeply at high ones. Grain is accepted only where it explains the spectrum clearly better.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from napari_neurtv.arrays import Array
+from napari_neurtv.noise.blocks import Blocks, Planes, cut_blocks, leakage
+from napari_neurtv.noise.model import TABLE_SIDE
+
+_TABLE = np.indices((TABLE_SIDE, TABLE_SIDE)) * np.pi / TABLE_SIDE
+
+_SIDE = 16
+_INDICES = np.indices((_SIDE, _SIDE)).reshape(2, -1)
+_RADIUS = np.hypot(*_INDICES)
+# Ramps, straight edges and line offsets all fall on the first row and column, which are left out.
+_FITTED = _INDICES.min(0) > 0
+_FREQUENCIES = _INDICES[:, _FITTED] * np.pi / _SIDE
+# There are few low frequencies, and they matter most.
+_EMPHASIS = (np.square(_FREQUENCIES).sum(0) + 0.3) ** -0.35
+_EMPHASIS /= np.linalg.norm(_EMPHASIS)
+_MIDDLE = (_RADIUS[_FITTED] > 3.5) & (_RADIUS[_FITTED] < 7.5)
+_LOWEST, _HIGHEST = _RADIUS[_FITTED] < 3.2, _RADIUS[_FITTED] > 14
+_NEGLIGIBLE = 0.02  # power this far under the middle frequencies' need not be fitted closely
+
+_BLOCKS_WANTED, _BLOCKS_PER_STRATUM, _MOST_STRATA = 1500, 60, 8
+_QUIET, _TYPICAL = (0.0, 0.2), (0.3, 0.6)  # as quantiles of a stratum's activity
+
+_GRAIN_PEAK = 2.5  # over the mean power
+# Blur in pixels. Demosaicing, JPEG and an amplifier's bandwidth stay under the first.
+_FINE_GRAIN, _COARSE_GRAIN = 0.68, 2.5
+_ROUND = 0.2  # grain with less blur along one axis comes from a scanner, and no scene mimics it
+# How much of the squared misfit grain must remove to be believed: a share, and an amount.
+_FINE_EVIDENCE, _COARSE_EVIDENCE = (0.2, 0.0015), (0.15, 0.002)
+_AMPLE_EVIDENCE = 0.03  # JPEG leaves a misfit of which no smooth model removes a large share
+# Grain looks like a dense texture, except that it is as strong in typical blocks as in quiet ones.
+# Trust in it falls from 1 to 0 between these gaps, which are logarithms of their ratio.
+_FINE_GAPS, _COARSE_GAPS, _LOW_GAPS = (0.25, 0.55), (0.18, 0.33), (0.08, 0.25)
+# Fine grain is also believed if the highest frequencies have only this share of the middle ones'.
+_STEEP_FALL = (0.05, 0.1)
+_FLANK_SHARE = 0.3  # of fine grain that is kept when the scene has a hump of its own
+# Cameras have more noise at the lowest frequencies than a blur gives, and there the scene hides
+# it. So the noise may rise by this share under the scene; by more if quiet blocks are typical.
+_HIDDEN_RISE = (1.0, 0.6)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Tables of `noise`, whose mean is 1, and of the `scene` in quiet blocks on the same scale.
+
+    `anchor` gives the fitted amplitude: its rows are the brightness, place and weight of blocks
+    whose variances add up to 1 with those weights.
+    """
+
+    noise: Array
+    scene: Array
+    anchor: Array | None = None
+    doubtful: Array | None = None  # the noise with grain that could as well be texture
+
+    @property
+    def is_white(self) -> bool:
+        return bool(np.ptp(self.noise) == 0)
+
+    @property
+    def has_grain(self) -> bool:
+        """Whether most of the noise lies at the frequencies where a scene does."""
+        return bool(self.noise.max() > _GRAIN_PEAK)
+
+
+def _scene(frequencies: Array, log_power: float, slope: float, corner: float) -> Array:
+    squared = np.square(frequencies).sum(0) + corner**2 + 1e-4
+    return np.asarray(np.exp(log_power - slope / 2 * np.log(squared)))
+
+
+def _noise(frequencies: Array, log_white: float, *grain: float) -> Array:
+    power = np.full(frequencies.shape[1:], np.exp(log_white))
+    if grain:
+        log_power, down, across, steepness = grain
+        squared = (down * frequencies[0]) ** 2 + (across * frequencies[1]) ** 2 + 1e-9
+        power += np.exp(log_power - squared ** (steepness / 2))
+    return power
+
+
+def _in_blocks(table: Array) -> Array:
+    """A table's power as blocks see it, at the fitted frequencies."""
+    return np.asarray((leakage(_SIDE)[1:] @ table @ leakage(_SIDE)[1:].T).ravel())
+
+
+# Natural pictures fall with about this slope.
+WHITE = Spectrum(np.ones(_TABLE.shape[1:]), _scene(_TABLE, -1.0, 3.0, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    parameters: Array  # three for `_scene`, and the rest for `_noise`
+    misfit: float
+
+    def noise(self) -> Array:
+        return _noise(_TABLE, *self.parameters[3:])
+
+    def scene(self, frequencies: Array = _TABLE) -> Array:
+        return _scene(frequencies, *self.parameters[:3])
+
+    @property
+    def blurs(self) -> Array:
+        return self.parameters[5:7]
+
+    def beats(self, other: _Fit, share: float, amount: float) -> bool:
+        return other.misfit - self.misfit > min(max(share * other.misfit, amount), _AMPLE_EVIDENCE)
+
+
+def measure_spectrum(planes: Planes, *, expect_coarse: bool = False) -> Spectrum:
+    """`expect_coarse` is for colour differences, whose grain cameras blur more than the rest."""
+    blocks = cut_blocks(planes, _SIDE, _BLOCKS_WANTED)
+    if blocks is None or len(blocks) < 2 * _BLOCKS_PER_STRATUM / 3:
+        return WHITE
+    quiet, gaps, weights = _quiet_and_typical(blocks)
+    if not quiet[_MIDDLE].all():
+        return WHITE
+    quiet, weights = (each / np.median(quiet[_MIDDLE]) for each in (quiet, weights))
+
+    noise, scene, doubtful = _separate(quiet, gaps, expect_coarse=expect_coarse)
+    roundness = 1 - max(noise[0, -1], noise[-1, 0]) / noise[0, 0]
+    rise = roundness * np.interp(gaps[_LOWEST].mean(), _LOW_GAPS, _HIDDEN_RISE)
+    noise = noise * (1 + rise * scene / (noise + scene))
+    mean = noise.mean()
+    anchor = np.column_stack([blocks.mean, blocks.place, weights / mean])[weights > 0]
+    return Spectrum(
+        noise / mean, scene / mean, anchor, None if doubtful is None else doubtful / mean
+    )
+
+
+def _separate(
+    quiet: Array, gaps: Array, *, expect_coarse: bool
+) -> tuple[Array, Array, Array | None]:
+    """Tables of the noise and the scene, and of the noise with any grain that is in doubt."""
+    white, fine = _fit(quiet, 0), _fit(quiet, _FINE_GRAIN)
+    best = fine if fine.beats(white, *_FINE_EVIDENCE) else white
+    noise, scene = best.noise(), best.scene()
+    if best is fine and min(fine.blurs) > _ROUND and not expect_coarse:
+        is_steep = np.interp(quiet[_HIGHEST].mean(), _STEEP_FALL, (1, 0))
+        trust = max(_evenness(fine, gaps, _FINE_GAPS), float(is_steep))
+        noise = white.noise() + trust * (noise - white.noise())
+    if best is white and white.misfit < _AMPLE_EVIDENCE:
+        return noise, scene, None
+    coarse = _fit(quiet, _COARSE_GRAIN)
+    if not coarse.beats(best, *_COARSE_EVIDENCE):
+        return noise, scene, None
+    trust = 1.0 if expect_coarse else _evenness(coarse, gaps, _COARSE_GAPS)
+    # If this is the scene's hump, then the fine grain was fitted to its flank.
+    cautious = np.minimum(noise, noise.min() + _FLANK_SHARE * noise)
+    noise = cautious + trust**2 * (coarse.noise() - cautious)
+    is_doubtful = trust < 0.5 and coarse.noise().mean() > 2 * noise.mean()
+    return noise, scene + trust * (coarse.scene() - scene), coarse.noise() if is_doubtful else None
+
+
+def _quiet_and_typical(blocks: Blocks) -> tuple[Array, Array, Array]:
+    """The power in quiet blocks, its gap to that in typical ones, and the quiet blocks' weights.
+
+    Blocks are ranked among others of like brightness, and so of like noise. One half of a
+    chequerboard of frequencies ranks them and the other is measured. The halves share no noise,
+    so the choice does not bias the estimate.
+    """
+    count = int(np.clip(len(blocks) / blocks.overlap // _BLOCKS_PER_STRATUM, 1, _MOST_STRATA))
+    is_odd = _INDICES.sum(0) % 2 == 1
+    spectra, shares = np.zeros((count, 2, _SIDE**2)), np.zeros((count, len(blocks)))
+    for index, members in enumerate(np.array_split(blocks.mean.argsort(), count)):
+        power = blocks.power[members]
+        weights = (_RADIUS < 12) / (np.median(power, 0) + 1e-20) / np.maximum(_RADIUS, 1)
+        for half in (is_odd, ~is_odd):
+            order = np.argsort(power @ (weights * (~half & (_RADIUS > 0))), kind="stable")
+            quiet, typical = (
+                order[int(low * len(order)) : int(high * len(order))]
+                for low, high in (_QUIET, _TYPICAL)
+            )
+            spectra[index] += half * np.array([power[quiet].mean(0), power[typical].mean(0)])
+            shares[index, members[quiet]] += 0.5 / len(quiet)
+    spectra = spectra[..., _FITTED]
+    is_low = _RADIUS[_FITTED] <= 4
+    level = spectra[:, 0, ~is_low].mean(1) + 1e-30
+    tilt = spectra[:, 0, is_low].mean(1) / level + 1e-30
+    evenness = np.minimum(level / (spectra[:, 1, ~is_low].mean(1) + 1e-30), 1)
+    # Strata with the least scene count most: their spectra are flattest and their blocks alike.
+    weights = (tilt.min() / tilt) ** 2 / level
+    # The gap is taken before evenness has a say, or it would pick its own evidence.
+    quiet, typical = np.tensordot(weights, spectra, 1) + 1e-30
+    weights *= evenness**3
+    return weights @ spectra[:, 0], np.log(typical / quiet), weights @ shares
+
+
+def _fit(power: Array, widest: float) -> _Fit:
+    """Least squares on logarithms, with grain of a blur up to `widest`, or none."""
+    target, floor = np.log(power + _NEGLIGIBLE), np.log(np.quantile(power, 0.1) + 1e-9)
+    # Each row is a parameter's lowest, first and highest value.
+    table: list[tuple[float, float, float]]
+    if widest:
+        blur = 0.55 * widest
+        # Beside grain the scene may not level off too, or the two could trade places.
+        table = [(-30, -2, 20), (2, 2.5, 4), (0, 0.05, 0.2), (-30, floor - 1, 20)]
+        table += [(-30, blur, 20), (0, blur, widest), (0, blur, widest), (1.5, 2, 4)]
+    else:
+        table = [(-30, -1, 20), (1.5, 3, 5), (0, 0.2, 0.8), (-30, floor, 20)]
+    lowest, first, highest = np.transpose(table)
+
+    def residuals(x: Array) -> Array:
+        model = _scene(_FREQUENCIES, *x[:3]) + _in_blocks(_noise(_TABLE, *x[3:]))
+        return np.asarray(_EMPHASIS * (np.log(model + _NEGLIGIBLE) - target))
+
+    found = optimize.least_squares(residuals, first, bounds=(lowest, highest), ftol=1e-3)
+    return _Fit(found.x, 2 * found.cost)
+
+
+def _evenness(fit: _Fit, gaps: Array, limits: tuple[float, float]) -> float:
+    """From 0 to 1: how alike quiet and typical blocks are, at the frequencies of the grain."""
+    noise = _in_blocks(fit.noise())
+    grain = noise - noise.min()
+    weights = (grain / (noise + fit.scene(_FREQUENCIES))) ** 2 * np.sqrt(grain) + 1e-12
+    gap = np.average(gaps, weights=weights)
+    return float(np.interp(gap, limits, (1, 0)))

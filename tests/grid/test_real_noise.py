@@ -1,0 +1,92 @@
+"""Whole solves on the kinds of noise that detectors make."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+from napari_neurtv import Settings, denoise, jobs
+from napari_neurtv.problems.problem import GridProblem
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def unit_grain(rng, shape, blur):
+    noise = ndimage.gaussian_filter(rng.normal(size=shape), blur)
+    return noise / noise.std()
+
+
+def test_a_quiet_background_does_not_hide_the_noise_of_the_specimen(rng):
+    clean = 50 + 90 * ndimage.gaussian_filter(data.coins()[:200, :200] / 255, 1.5)
+    clean[:85] = 3
+    level = np.where(clean > 3, 30, 0.6)
+    image = (clean + level * unit_grain(rng, clean.shape, (0, 0.6))).round().clip(0, 255)
+    assert rms(denoise(image).restored - clean) < 0.35 * rms(image - clean)
+
+
+@pytest.mark.parametrize("blur", [0.8, 1.2, 1.8])
+def test_grain_wider_than_a_pixel_is_removed(rng, blur):
+    clean = ndimage.gaussian_filter(data.astronaut()[30:222, 130:322] / 255, (0.7, 0.7, 0))
+    image = clean + 0.03 * unit_grain(rng, clean.shape, (blur, blur, 0))
+    assert rms(denoise(image, channel_axis=-1).restored - clean) < 0.65 * 0.03
+
+
+@pytest.mark.parametrize(
+    ("width", "photons", "shape"),
+    [(0.6, None, (144, 144)), (0.6, 30, (144, 144)), (1.2, 8, (144, 144)), (0.7, 30, (20, 80, 80))],
+)
+def test_small_bright_spots_are_kept(rng, width, photons, shape):
+    """Their peaks are 8 times the ground's noise, and they lie between the pixels."""
+    centres = np.mgrid[tuple(slice(9, n - 4, 18) for n in shape)].reshape(len(shape), -1).T
+    pixels = np.moveaxis(np.indices(shape), 0, -1)
+    spots = sum(
+        np.exp(-np.square(pixels - at).sum(-1) / (2 * width**2))
+        for at in centres + rng.uniform(-0.5, 0.5, centres.shape)
+    )
+    spots *= 8 * np.sqrt(photons or 1)
+    noisy = rng.poisson(photons + spots) - photons if photons else spots + rng.normal(size=shape)
+    restored, at = denoise(noisy).restored, tuple(centres.T)
+    flux, true_flux, seen_flux = (
+        ndimage.uniform_filter(a, 5)[at] for a in (restored, spots, noisy)
+    )
+    assert (ndimage.maximum_filter(restored, 3)[at] > 0.35 * spots[at]).all()
+    assert abs(flux.sum() - seen_flux.sum()) < 0.1 * true_flux.sum()
+
+
+def test_a_smooth_micrograph_beats_the_best_blur(rng):
+    dye = rng.poisson(np.exp(20 * ndimage.gaussian_filter(rng.normal(size=(160, 160)), 6)) / 50)
+    clean = 2 + 250 * ndimage.gaussian_filter(1.0 * dye, 2.5)
+    noisy = rng.poisson(clean)
+    blurs = (ndimage.gaussian_filter(1.0 * noisy, width) for width in (0.7, 1, 1.4, 2, 2.8))
+    assert rms(denoise(noisy).restored - clean) < min(rms(each - clean) for each in blurs)
+
+
+def test_a_region_shares_the_noise_of_the_whole_and_knows_its_place(rng):
+    clean = data.camera()[::2, ::2] / 255
+    problem = GridProblem(
+        "denoise", clean + rng.normal(size=clean.shape) * np.linspace(0.02, 0.2, 256)
+    )
+    calibration, region = jobs.calibrate(problem, Settings()), np.s_[60:160, 176:256]
+    part = jobs.finish(jobs.start_region(problem, Settings(), region, calibration))
+    whole = jobs.finish(jobs.start(problem, Settings())).restored[region]
+    assert part.noise is calibration.noise
+    assert rms(part.restored - clean[region]) < 1.08 * rms(whole - clean[region])
+
+
+def test_sigma_sets_the_strength_also_in_a_running_job(grey, rng):
+    problem = GridProblem("denoise", grey + rng.normal(0, 0.1, grey.shape))
+    job = jobs.start(problem, Settings(sigma=0.1))
+    first = jobs.finish(job)
+    job.steer(replace(Settings(), sigma=0.2))
+    second = jobs.finish(job)
+    assert second.noise_level == pytest.approx(0.2)
+    assert second.settings.lam == pytest.approx(2 * first.settings.lam)
+
+
+def test_an_offset_needs_a_gain(grey):
+    with pytest.raises(ValueError, match="give its gain too"):
+        denoise(grey, offset=100)
