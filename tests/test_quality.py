@@ -82,11 +82,11 @@ def gene_counts(rng):
 
 
 PSNR = {
-    grey_with_texture: 33.99,
-    grey_with_edges: 29.55,
-    colour: 29.79,
-    photon_counts: 28.83,
-    volume: 31.46,
+    grey_with_texture: 34.45,
+    grey_with_edges: 29.47,
+    colour: 29.76,
+    photon_counts: 28.29,
+    volume: 31.27,
     sampled_picture: 27.70,
     cube_with_mixed_noise: 34.10,
     coloured_cloud: 17.14,

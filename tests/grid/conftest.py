@@ -11,7 +11,7 @@ def rng():
 
 @pytest.fixture(scope="session")
 def psnr():
-    return lambda estimate, truth: -10 * np.log10(np.mean((estimate - truth) ** 2))
+    return lambda estimate, truth: -10 * np.log10(np.mean((estimate - truth) ** 2) + 1e-30)
 
 
 @pytest.fixture(scope="session")

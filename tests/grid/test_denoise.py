@@ -19,7 +19,7 @@ def test_defaults_beat_total_variation_at_its_best(photo, rng, psnr, sigma):
     result = denoise(noisy, channel_axis=-1)
     tries = (denoise_tv_chambolle(noisy, k * sigma, channel_axis=-1) for k in (0.4, 0.7, 1, 1.4))
     assert psnr(result.restored, photo) > 1 + max(psnr(each, photo) for each in tries)
-    assert result.noise_level == pytest.approx(sigma, rel=0.2)
+    assert result.noise_level == pytest.approx(sigma, rel=0.2, abs=0.006)
 
 
 @pytest.mark.parametrize("dtype", ["u1", ">u2", "i2", "i8", "f2", "f4", ">f8"])

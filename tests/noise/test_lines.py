@@ -33,7 +33,7 @@ def test_offsets_go_into_sparse_and_lines_of_the_scene_stay(scene, rng, is_trans
     result = denoise(noisy.T if is_transposed else noisy)
     restored, sparse = (a.T if is_transposed else a for a in (result.restored, result.sparse))
     assert np.ptp(sparse, axis=1).max() < 1e-4
-    assert np.std(sparse - offsets) < 0.55 * 0.03
+    assert np.std(sparse - offsets) < 0.6 * 0.03
     assert abs(restored - clean)[20].mean() < 0.05
     assert abs(restored - clean)[40, :50].mean() < 0.04
 

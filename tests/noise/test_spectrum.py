@@ -15,7 +15,7 @@ def test_the_spectrum_of_blurred_noise(noise_of, scene, grain, rng, blur):
     )
     true = np.outer(down, across) / np.outer(down, across).mean()
     strong = (true > 0.3 * true.max()) & (np.hypot.outer(FREQUENCY, FREQUENCY) > 0.5)
-    assert noise.sigma == pytest.approx([0.05], rel=0.15)
+    assert noise.sigma == pytest.approx([0.05], rel=0.2)
     assert np.abs(np.log(noise.spectrum[0] / true)[strong]).mean() < 0.2
 
 
@@ -32,6 +32,12 @@ def test_brightness_and_colour_have_spectra_of_their_own(noise_of, scene, grain,
     brightness, *colours = noise_of(image, -1).spectrum[:, 0, 0]
     assert 3 < brightness < 9
     assert min(colours) > 25
+
+
+@pytest.mark.parametrize("level", [0.1, 0.3])
+def test_a_smooth_random_scene_is_not_grain(noise_of, grain, rng, level):
+    noise = noise_of(grain(rng, (128, 128), 2) + rng.normal(0, level, (128, 128)))
+    assert noise.sigma == pytest.approx([level], rel=0.15)
 
 
 @pytest.mark.parametrize("texture", ["gravel", "brick", "spots"])

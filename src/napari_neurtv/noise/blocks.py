@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -45,12 +45,16 @@ class Planes:
 @dataclass(frozen=True, eq=False)
 class Blocks:
     mean: Array  # (blocks,)
-    power: Array  # (blocks, side²): squared orthonormal coefficients, row by row
+    coefficients: Array  # (blocks, side²): orthonormal, row by row
     place: Array  # (blocks, 2): the centre, from 0 to 1 across the field of view
     overlap: float  # how many of these blocks hold the evidence of one that stands apart
 
     def __len__(self) -> int:
         return len(self.mean)
+
+    @cached_property
+    def power(self) -> Array:
+        return np.square(self.coefficients)
 
 
 def robust_spread(values: Array, axis: int | None = None) -> Array:
@@ -102,7 +106,7 @@ def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = Fals
     return Blocks(
         mean=coefficients[:, 0] / side,
         # Filled pixels carry no noise of their own.
-        power=np.square(coefficients) / known[usable, None],
+        coefficients=coefficients / np.sqrt(known[usable, None]),
         place=(planes.origins[window] + np.transpose(corner) * stride + side / 2) / planes.extent,
         overlap=max(1.0, (side / stride) ** 2 / 2.25),
     )

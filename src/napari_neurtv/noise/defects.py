@@ -19,9 +19,10 @@ _SPILL = 0.25
 _SPILL_MARGIN = 1.7  # noise levels; three standard errors of the neighbours' mean
 _TEXTURE_MARGIN = 8.0  # times the contrast among the neighbours
 
-_COMMONEST = 4  # how many values are tried as stuck ones
+_COMMONEST = 4  # how many values are tried as stuck ones, besides the two extremes
 _STUCK_SHARES = (0.002, 0.35)
 _FAR = 3.0  # standard deviations
+_RATE_SIDE = 9  # of the square in which a value must be no commoner than chance allows
 
 
 def hot_pixels(
@@ -75,7 +76,7 @@ def stuck_values(planes: Array, known: Array) -> tuple[float, ...]:
     if levels.size < 16 or min(planes.shape[-2:]) < 3:
         return ()
     spikes = {}
-    for index in np.argsort(counts)[-_COMMONEST:]:
+    for index in {0, levels.size - 1, *np.argsort(counts)[-_COMMONEST:].tolist()}:
         beside = np.delete(counts[max(index - 3, 0) : index + 4], min(index, 3))
         share = counts[index] / sample.size
         if _STUCK_SHARES[0] < share < _STUCK_SHARES[1] and counts[index] > max(
@@ -101,15 +102,17 @@ def stuck_values(planes: Array, known: Array) -> tuple[float, ...]:
         rate = hit[far].mean()
         if is_apart and rate > _STUCK_SHARES[0] and clumped < 1.5 * rate + 0.02:
             stuck.append(float(level))
-    return tuple(stuck)
+    return tuple(sorted(stuck))
 
 
 def stuck_pixels(values: Array, known: Array, levels: tuple[float, ...]) -> Array:
-    """Where `values` holds one of the stuck `levels`, outside of areas that are truly at it."""
+    """Where `values` holds one of the stuck `levels`, outside of areas that are clipped at it."""
     stuck = np.zeros(values.shape, bool)
     for level in levels:
         hit = (values == level) & known
-        stuck |= hit & (ndimage.uniform_filter(hit.astype(np.float32), 5, axes=(-2, -1)) < 0.65)
+        rate = ndimage.uniform_filter(hit.astype(np.float32), _RATE_SIDE, axes=(-2, -1)).clip(0)
+        usual = np.quantile(rate[..., ::4, ::4], 0.25, axis=(-2, -1), keepdims=True)
+        stuck |= hit & (rate < np.minimum(usual + 4 * np.sqrt(usual) / _RATE_SIDE + 0.07, 0.65))
     return stuck
 
 

@@ -21,6 +21,9 @@ _OBVIOUS = 6.0  # γ for the hot pixels that are set aside before any noise is k
 # Peaks that are not rare and add this much light, against the picture's contrast, are photons.
 _RARE, _MOST_HOT_LIGHT = 0.002, 0.15
 _TEXTURED = 0.15  # the relative error at which a level is not trusted
+# White noise is each channel's own, or wholly shared. Up to this many times the colour
+# differences' power, what the brightness has more is texture as fine as a pixel.
+_MOST_FINE_TEXTURE = 4.0
 
 
 def _cleaned(planes: Planes, *, remove_lines: bool) -> tuple[Planes, tuple[float, float]]:
@@ -196,6 +199,8 @@ def measure_components(components: Sequence[Planes], first: Spectrum) -> tuple[A
     levels = powers.mean((1, 2))
     plain = levels[~textured].max(initial=0)
     capped = np.where(textured & (levels < 25 * plain), np.minimum(levels, plain), levels)
+    if first.is_white and len(levels) > 1 and capped[0] < _MOST_FINE_TEXTURE * capped[1:].max():
+        capped[0] = min(capped[0], capped[1:].max())
     powers *= (capped / np.maximum(levels, 1e-30))[:, None, None]
     return powers, bool(is_doubtful)
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import fft, optimize
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.noise.blocks import Blocks, Planes, cut_blocks, leakage
@@ -41,9 +41,19 @@ _ROUND = 0.2  # grain with less blur along one axis comes from a scanner, and no
 # How much of the squared misfit grain must remove to be believed: a share, and an amount.
 _FINE_EVIDENCE, _COARSE_EVIDENCE = (0.2, 0.0015), (0.15, 0.002)
 _AMPLE_EVIDENCE = 0.03  # JPEG leaves a misfit of which no smooth model removes a large share
+_ENOUGH_BLOCKS = 250  # with fewer independent ones, the amount grows as the misfit by chance does
 # Grain looks like a dense texture, except that it is as strong in typical blocks as in quiet ones.
 # Trust in it falls from 1 to 0 between these gaps, which are logarithms of their ratio.
-_FINE_GAPS, _COARSE_GAPS, _LOW_GAPS = (0.25, 0.55), (0.18, 0.33), (0.08, 0.25)
+_FINE_GAPS, _LOW_GAPS = (0.25, 0.55), (0.08, 0.25)
+# Coarse grain is allowed a wider gap if it is Gaussian. Spots and edges raise the kurtosis.
+_COARSE_GAPS, _COARSE_RAMP, _KURTOSES = (0.5, 0.18, 0.0), 0.2, (3.0, 3.3, 4.0)
+# A regular pattern has the same power in every block. A block that is quiet at some frequencies is
+# then loud at the others, which gives a gap under this.
+_PATTERN_GAP = -0.1
+# A detector's white noise comes last. If it has this share of the variance, what is coarse is
+# taken for the scene.
+_WHITE_SHARES = (0.04, 0.08)
+_PICTURE_SHARES = (0.7, 0.9)  # nor may it be this much of the picture, which would leave no scene
 # Fine grain is also believed if the highest frequencies have only this share of the middle ones'.
 _STEEP_FALL = (0.05, 0.1)
 _FLANK_SHARE = 0.3  # of fine grain that is kept when the scene has a hump of its own
@@ -113,8 +123,33 @@ class _Fit:
     def blurs(self) -> Array:
         return self.parameters[5:7]
 
-    def beats(self, other: _Fit, share: float, amount: float) -> bool:
-        return other.misfit - self.misfit > min(max(share * other.misfit, amount), _AMPLE_EVIDENCE)
+
+@dataclass(frozen=True, eq=False)
+class _Quiet:
+    """What the quietest blocks show, at the fitted frequencies."""
+
+    power: Array  # over its median at the middle frequencies
+    gaps: Array  # the logarithm of typical blocks' power over it
+    weights: Array  # (blocks,): of the sum that gave `power`
+    kurtosis: float
+    count: float  # of the independent blocks that they were chosen from
+    picture: float  # the variance of the whole picture, on the scale of `power`
+
+    def gap(self, fit: _Fit) -> float:
+        """At the frequencies of the fit's grain."""
+        noise = _in_blocks(fit.noise())
+        grain = noise - noise.min()
+        weights = (grain / (noise + fit.scene(_FREQUENCIES))) ** 2 * np.sqrt(grain) + 1e-12
+        return float(np.average(self.gaps, weights=weights))
+
+    def prefers(self, fit: _Fit, other: _Fit, share: float, amount: float) -> bool:
+        amount *= max(_ENOUGH_BLOCKS / self.count, 1) ** 1.5
+        needed = min(max(share * other.misfit, amount), _AMPLE_EVIDENCE)
+        return other.misfit - fit.misfit > needed
+
+
+def _falling(value: float, limits: tuple[float, float]) -> float:
+    return float(np.interp(value, limits, (1, 0)))
 
 
 def measure_spectrum(planes: Planes, *, expect_coarse: bool = False) -> Spectrum:
@@ -122,48 +157,65 @@ def measure_spectrum(planes: Planes, *, expect_coarse: bool = False) -> Spectrum
     blocks = cut_blocks(planes, _SIDE, _BLOCKS_WANTED)
     if blocks is None or len(blocks) < 2 * _BLOCKS_PER_STRATUM / 3:
         return WHITE
-    quiet, gaps, weights = _quiet_and_typical(blocks)
-    if not quiet[_MIDDLE].all():
+    if (quiet := _quiet_blocks(blocks)) is None:
         return WHITE
-    quiet, weights = (each / np.median(quiet[_MIDDLE]) for each in (quiet, weights))
-
-    noise, scene, doubtful = _separate(quiet, gaps, expect_coarse=expect_coarse)
+    if np.average(quiet.gaps, weights=quiet.power) < _PATTERN_GAP:
+        return _under_a_pattern(blocks)
+    noise, scene, doubtful = _separate(quiet, expect_coarse=expect_coarse)
     roundness = 1 - max(noise[0, -1], noise[-1, 0]) / noise[0, 0]
-    rise = roundness * np.interp(gaps[_LOWEST].mean(), _LOW_GAPS, _HIDDEN_RISE)
+    rise = roundness * np.interp(quiet.gaps[_LOWEST].mean(), _LOW_GAPS, _HIDDEN_RISE)
     noise = noise * (1 + rise * scene / (noise + scene))
     mean = noise.mean()
-    anchor = np.column_stack([blocks.mean, blocks.place, weights / mean])[weights > 0]
+    anchor = np.column_stack([blocks.mean, blocks.place, quiet.weights / mean])[quiet.weights > 0]
     return Spectrum(
         noise / mean, scene / mean, anchor, None if doubtful is None else doubtful / mean
     )
 
 
-def _separate(
-    quiet: Array, gaps: Array, *, expect_coarse: bool
-) -> tuple[Array, Array, Array | None]:
+def _under_a_pattern(blocks: Blocks) -> Spectrum:
+    """White noise, and the scene as it is measured, so that its frequencies can be avoided."""
+    power = np.median(blocks.power, 0).reshape(_SIDE, _SIDE)
+    excess = np.maximum(power / (np.quantile(power, 0.25) + 1e-30) - 1.5, 0)
+    table = np.kron(excess, np.ones((TABLE_SIDE // _SIDE,) * 2))
+    return Spectrum(WHITE.noise, table + 1e-3 * WHITE.scene)
+
+
+def _separate(quiet: _Quiet, *, expect_coarse: bool) -> tuple[Array, Array, Array | None]:
     """Tables of the noise and the scene, and of the noise with any grain that is in doubt."""
-    white, fine = _fit(quiet, 0), _fit(quiet, _FINE_GRAIN)
-    best = fine if fine.beats(white, *_FINE_EVIDENCE) else white
+    white, fine = _fit(quiet.power, 0), _fit(quiet.power, _FINE_GRAIN)
+    best = fine if quiet.prefers(fine, white, *_FINE_EVIDENCE) else white
     noise, scene = best.noise(), best.scene()
     if best is fine and min(fine.blurs) > _ROUND and not expect_coarse:
-        is_steep = np.interp(quiet[_HIGHEST].mean(), _STEEP_FALL, (1, 0))
-        trust = max(_evenness(fine, gaps, _FINE_GAPS), float(is_steep))
+        is_steep = _falling(quiet.power[_HIGHEST].mean(), _STEEP_FALL)
+        trust = max(_falling(quiet.gap(fine), _FINE_GAPS), is_steep)
         noise = white.noise() + trust * (noise - white.noise())
     if best is white and white.misfit < _AMPLE_EVIDENCE:
         return noise, scene, None
-    coarse = _fit(quiet, _COARSE_GRAIN)
-    if not coarse.beats(best, *_COARSE_EVIDENCE):
+    coarse = _fit(quiet.power, _COARSE_GRAIN)
+    if not quiet.prefers(coarse, best, *_COARSE_EVIDENCE):
         return noise, scene, None
-    trust = 1.0 if expect_coarse else _evenness(coarse, gaps, _COARSE_GAPS)
+    grain = coarse.noise()
+    trust = 1.0 if expect_coarse else _trust_in_coarse(coarse, quiet)
     # If this is the scene's hump, then the fine grain was fitted to its flank.
     cautious = np.minimum(noise, noise.min() + _FLANK_SHARE * noise)
-    noise = cautious + trust**2 * (coarse.noise() - cautious)
-    is_doubtful = trust < 0.5 and coarse.noise().mean() > 2 * noise.mean()
-    return noise, scene + trust * (coarse.scene() - scene), coarse.noise() if is_doubtful else None
+    noise = cautious + trust**2 * (grain - cautious)
+    is_doubtful = trust < 0.5 and grain.mean() > 2 * noise.mean()
+    return noise, scene + trust * (coarse.scene() - scene), grain if is_doubtful else None
 
 
-def _quiet_and_typical(blocks: Blocks) -> tuple[Array, Array, Array]:
-    """The power in quiet blocks, its gap to that in typical ones, and the quiet blocks' weights.
+def _trust_in_coarse(fit: _Fit, quiet: _Quiet) -> float:
+    """From 0 to 1: how sure it is that the fit's grain is no texture."""
+    limit = float(np.interp(quiet.kurtosis, _KURTOSES, _COARSE_GAPS))
+    is_even = _falling(quiet.gap(fit), (limit, limit + _COARSE_RAMP))
+    if min(fit.blurs) <= _ROUND:
+        return is_even
+    noise = fit.noise()
+    comes_last = _falling(noise.min() / noise.mean(), _WHITE_SHARES)
+    return is_even * comes_last * _falling(noise.mean() / quiet.picture, _PICTURE_SHARES)
+
+
+def _quiet_blocks(blocks: Blocks) -> _Quiet | None:
+    """None if they have no noise.
 
     Blocks are ranked among others of like brightness, and so of like noise. One half of a
     chequerboard of frequencies ranks them and the other is measured. The halves share no noise,
@@ -193,7 +245,27 @@ def _quiet_and_typical(blocks: Blocks) -> tuple[Array, Array, Array]:
     # The gap is taken before evenness has a say, or it would pick its own evidence.
     quiet, typical = np.tensordot(weights, spectra, 1) + 1e-30
     weights *= evenness**3
-    return weights @ spectra[:, 0], np.log(typical / quiet), weights @ shares
+    power, weights = weights @ spectra[:, 0], weights @ shares
+    if not power[_MIDDLE].all():
+        return None
+    middle = np.median(power[_MIDDLE])
+    picture = blocks.power[:, 1:].mean() + blocks.coefficients[:, 0].var() / _SIDE**2
+    return _Quiet(
+        power / middle,
+        np.log(typical / quiet),
+        weights / middle,
+        _kurtosis(blocks.coefficients[weights > 0], weights[weights > 0]),
+        len(blocks) / blocks.overlap,
+        picture * weights.sum() / middle,
+    )
+
+
+def _kurtosis(coefficients: Array, weights: Array) -> float:
+    """Of the blocks' pixels at the scale of grain, by their shares in the weighted power."""
+    band = coefficients * ((_RADIUS > 1.5) & (_RADIUS < 10))
+    squares = fft.idctn(band.reshape(-1, _SIDE, _SIDE).astype(float), axes=(1, 2)) ** 2
+    power = squares.mean((1, 2)) + 1e-100
+    return float(np.average((squares**2).mean((1, 2)) / power**2, weights=weights * power))
 
 
 def _fit(power: Array, widest: float) -> _Fit:
@@ -216,12 +288,3 @@ def _fit(power: Array, widest: float) -> _Fit:
 
     found = optimize.least_squares(residuals, first, bounds=(lowest, highest), ftol=1e-3)
     return _Fit(found.x, 2 * found.cost)
-
-
-def _evenness(fit: _Fit, gaps: Array, limits: tuple[float, float]) -> float:
-    """From 0 to 1: how alike quiet and typical blocks are, at the frequencies of the grain."""
-    noise = _in_blocks(fit.noise())
-    grain = noise - noise.min()
-    weights = (grain / (noise + fit.scene(_FREQUENCIES))) ** 2 * np.sqrt(grain) + 1e-12
-    gap = np.average(gaps, weights=weights)
-    return float(np.interp(gap, limits, (1, 0)))

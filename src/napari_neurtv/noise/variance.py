@@ -37,6 +37,9 @@ _COST_OF_A_TERM = 8.0  # in χ²
 _LEAST_RISE = 1.3  # a variance that changes less than this counts as constant
 _ABOVE_A_POOL = 1.35  # how far a free curve may pass above a pool, beyond chance
 _CURVE_ERROR = 0.2  # how far, as a logarithm, a stretched variance strays from the nearest law
+# In fewer pixels a whole range of brightness, or a whole region, may be texture. They get no free
+# curve and no map.
+_FREE_FORM_PIXELS = 180**2
 
 _CELLS, _MAP_SIDE, _MAP_DEGREE = 6, 9, 3
 _LEAST_UNEVENNESS = 2.0
@@ -145,15 +148,15 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     if blocks is None:
         return ChannelNoise.constant(_from_neighbours(planes))
     readings = _Readings.of(blocks, spectrum)
-    fewest = FEWEST_BLOCKS * blocks.overlap
+    fewest, is_large = FEWEST_BLOCKS * blocks.overlap, planes.values.size >= _FREE_FORM_PIXELS
     by_signal, by_place = _by_brightness(blocks.mean, fewest), _by_cell(blocks.place, fewest)
 
     def fit_curve(field: Array) -> tuple[Law, Array, Array]:
         uneven = field_at(field, *blocks.place.T)
-        return _fit_law(readings.pooled(by_signal, blocks.mean, uneven))
+        return _fit_law(readings.pooled(by_signal, blocks.mean, uneven), may_curve=is_large)
 
     def fit_field(curve: tuple[Law, Array, Array]) -> Array:
-        if len(by_place) < _CELLS**2 / 2:
+        if not is_large or len(by_place) < _CELLS**2 / 2:
             return EVEN_FIELD
         return _fit_field(
             readings.pooled(by_place, blocks.place, np.interp(blocks.mean, *curve[1:]))
@@ -217,7 +220,7 @@ def _by_cell(places: Array, fewest: float) -> list[Array]:
     return [group for group in groups if len(group) >= fewest]
 
 
-def _fit_law(pools: _Pools) -> tuple[Law, Array, Array]:
+def _fit_law(pools: _Pools, *, may_curve: bool) -> tuple[Law, Array, Array]:
     """The law, and the knots of its curve: brightness and variance."""
     signal, variance, error = pools.position, pools.variance, pools.error
     if len(signal) < 3 or np.ptp(signal) == 0:
@@ -249,19 +252,14 @@ def _fit_law(pools: _Pools) -> tuple[Law, Array, Array]:
         laws[law], costs[law] = fits[np.unravel_index(cost.argmin(), cost.shape)], cost.min()
     chosen = min(costs, key=lambda law: costs[law] + _COST_OF_A_TERM * list(costs).index(law))
     curve = laws[chosen]
-    if costs[chosen] > 2 * len(signal) + _COST_OF_A_TERM:
+    if may_curve and costs[chosen] > 2 * len(signal) + _COST_OF_A_TERM:
         # Stretched or clipped data: follow the pools, as far as each can be trusted.
         departure = np.log(variance / curve[at_pools])
         departure /= 1 + (np.where(departure > 0, error, pools.chance) / _CURVE_ERROR) ** 2
         departure = ndimage.gaussian_filter1d(departure, 0.6, mode="nearest")
         chosen, curve = "curve", curve * np.exp(np.interp(knots, signal, departure))
-    if chosen == "curve":
-        curve = np.minimum(
-            curve,
-            np.interp(
-                knots, signal, variance * _ABOVE_A_POOL * np.exp(3 * pools.chance), right=np.inf
-            ),
-        )
+        highest = variance * _ABOVE_A_POOL * np.exp(3 * pools.chance)
+        curve = np.minimum(curve, np.interp(knots, signal, highest, right=np.inf))
     if curve[at_pools].max() < _LEAST_RISE * curve[at_pools].min():
         chosen, curve = "constant", laws["constant"]
     return chosen, knots, curve
