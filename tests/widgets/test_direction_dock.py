@@ -346,18 +346,14 @@ def test_it_obeys_the_device_setting(model, dock, directions, settle, button):
     assert directions.run_button.enabled
 
 
-def test_a_huge_lazy_slice_is_measured_where_it_is_in_view(make_napari_viewer, run, qtbot):
-    viewer = make_napari_viewer(show=True)
+def test_a_huge_lazy_slice_is_measured_where_it_is_in_view(model, directions, run):
     tiles = da.tile(da.from_array(np.hstack([stripes(0, 240), stripes(90, 240)])), (12, 6))
-    viewer.add_image(tiles, contrast_limits=(-1, 1))
-    dock = viewer.window.add_plugin_dock_widget("napari-neurtv", "Direction field")[1]
-    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 1000, 840), 12
-    qtbot.wait(50)
-    run(dock)
-    assert "only the part that was in view" in dock.status.text
-    assert apart(dock.inspector.rose.mean, 90) < 1
-    assert np.abs(on_screen(viewer.layers[-1])[0] - (1000, 840)).max() < 120
-    QThreadPool.globalInstance().waitForDone()
+    model.add_image(tiles, contrast_limits=(-1, 1))
+    model.scene.camera.center, model.scene.camera.zoom = (0, 1000, 840), 12
+    run(directions)
+    assert "only the part that was in view" in directions.status.text
+    assert apart(directions.inspector.rose.mean, 90) < 1
+    assert np.abs(on_screen(model.layers[-1])[0] - (1000, 840)).max() < 120
 
 
 @pytest.mark.parametrize("seed", [0, 1])

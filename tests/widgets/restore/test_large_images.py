@@ -92,7 +92,7 @@ def test_a_result_goes_to_zarr_and_is_shown_lazily(
     run(dock)
     run(dock, answer(dock, "Write to Zarr…"))
     fine, _, coarse = model.layers["stack restored"].data
-    assert isinstance(fine, da.Array)
+    assert (isinstance(fine, da.Array), dock.progress.bar.value()) == (True, 100)
     np.testing.assert_allclose(fine, expected.restored, atol=0.02)
     np.testing.assert_array_equal(coarse, fine[..., ::4, ::4])
     (path,) = tmp_path.iterdir()

@@ -74,8 +74,11 @@ class ZarrOffer:
         for layer, each in zip(sources, written, strict=False):
             if layer in present:
                 outputs = bench.open_outputs(present)[list(present).index(layer)]
-                outputs.show_stored(each.target.source, each.levels, _metadata(each, settings))
+                metadata = _metadata(each, settings, writing.warnings)
+                outputs.show_stored(each.target.source, each.levels, metadata)
         bench.choose(bench.layer)
+        if frame.is_complete:  # dropping the job has emptied the bar
+            bench.runner.progressed.emit(1.0)
         sentences = [f"Wrote {_names([x.target for x in written])}."] * bool(written)
         if resumed := sum(each.resumed for each in written):
             sentences.append(f"An earlier run had done {resumed} of the blocks.")
@@ -153,7 +156,7 @@ class _Writing:
         while True:
             with collected_warnings() as messages:
                 share = next(self._shares, None)
-            self.warnings += messages
+            self.warnings = list(dict.fromkeys([*self.warnings, *messages]))
             if share is None:
                 return
             yield share
@@ -177,15 +180,17 @@ def _write(
             yield (index + _SOLVING_SHARE) / len(targets)
 
 
-def _metadata(written: _Written, settings: Settings) -> dict[str, Any]:
+def _metadata(written: _Written, settings: Settings, warnings: list[str]) -> dict[str, Any]:
     source = written.target.source
-    record = {
+    record: dict[str, Any] = {
         "task": source.task,
         "source": source.name,
         "settings": chosen_values(settings),
         "dtype": source.data.dtype.name,
         "path": str(written.target.path),
     }
+    if warnings:
+        record["warnings"] = list(warnings)
     return source.metadata | {"neurtv": record}
 
 
