@@ -13,6 +13,7 @@ import psutil  # type: ignore[import-untyped,unused-ignore]
 
 from napari_neurtv.arrays import Array, Region, result_dtype
 from napari_neurtv.io import Raster
+from napari_neurtv.io.errors import warn
 from napari_neurtv.io.resumable import ResumableZarr
 from napari_neurtv.problems.rasters import RasterRequest
 from napari_neurtv.settings import Settings, chosen_values
@@ -32,9 +33,9 @@ class _Store:
     def has(self, index: int) -> bool:
         return self.output.has(index)
 
-    def put(self, index: int, region: Region, values: Array) -> None:
+    def put(self, index: int, region: Region, values: Array, found: Mapping[str, Any]) -> None:
         region = self.request.with_bands(region, slice(None))
-        self.output.put(index, region, self.request.put_back(region, values))
+        self.output.put(index, region, self.request.put_back(region, values), found)
 
 
 class ZarrRun:
@@ -90,6 +91,7 @@ class ZarrRun:
             overwrite=overwrite,
         )
         self._store = _Store(self._output, replace(request, missing=None))
+        self.found: dict[str, Any] = {}  # the noise and the warnings, once it has finished
         self.resumed = sum(map(self._output.has, range(self.count)))
 
     @property
@@ -109,4 +111,6 @@ class ZarrRun:
             if self._output.is_empty():
                 self._output.discard()
             raise
-        self._output.finish(self.count)
+        self.found = self._output.finish(self.count)
+        for message in self.found.get("warnings", ()):
+            warn(message)

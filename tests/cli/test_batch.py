@@ -11,6 +11,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_neurtv
+from napari_neurtv import io
 from napari_neurtv.settings import SPECS, Settings, settings_to_json
 
 TASKS = ["denoise", "inpaint", "denoise-hsi", "restore-points", "restore-expression"]
@@ -114,3 +115,20 @@ def test_a_flag_without_effect_is_pointed_out(command, noisy):
 def test_an_error_is_one_line_and_leaves_nothing_behind(command, noisy, tmp_path, line, message):
     assert message in command(line).only_error()
     assert [item.name for item in tmp_path.iterdir()] == ["in.tif"]
+
+
+def test_settings_version_in_quotes_gets_a_sensible_message(command, noisy):
+    document = '{"format": "napari-neurtv-settings", "version": "1", "settings": {}}'
+    Path("s.json").write_text(document)
+    message = command("denoise in.tif -o out.tif --settings s.json").only_error()
+    assert ("version" in message, "upgrade" in message) == (True, False)
+
+
+def test_the_noise_and_the_warnings_are_printed_and_recorded(command, noisy, monkeypatch):
+    monkeypatch.setattr("napari_neurtv.grid.report.check_result", lambda *_: ("look again",))
+    outcome = command("denoise in.tif -o out.tif").succeeded()
+    how_made = io.read("out.tif").source["restoration"]
+    assert how_made["warnings"] == ["look again"]
+    assert outcome.complaints == ["napari-neurtv: warning: in.tif: look again"]
+    assert how_made["noise"]["sigma"] == [pytest.approx(200, rel=0.15)]
+    assert f"Noise: {how_made['noise']['found'][0]}" in outcome.output

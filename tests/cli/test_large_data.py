@@ -1,3 +1,4 @@
+import errno
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -7,6 +8,9 @@ import pytest
 import zarr
 from numpy.testing import assert_array_equal
 
+from napari_neurtv import io
+from napari_neurtv.grid import blocks, report
+from napari_neurtv.io.formats.zarr_store import ZarrOutput
 from napari_neurtv.io.resumable import ResumableZarr
 
 LINE = "denoise in.zarr -o out.zarr"
@@ -77,7 +81,50 @@ def test_what_would_not_fit_in_memory_is_sent_to_zarr(command, stack, monkeypatc
     assert "end the output's name in .zarr" in command("denoise in.zarr -o out.tif").only_error()
 
 
-def test_a_scheduler_gives_the_same_result(command, stack):
+def test_blocks_pass_on_their_warnings_also_from_an_earlier_run(command, stack, monkeypatch):
+    put = ResumableZarr.put
+
+    def stop_at_last(self, index, *block):
+        if index == 3:
+            raise KeyboardInterrupt
+        put(self, index, *block)
+
+    shares = iter([(), ("12% is doubtful: look",), ("9.5% is doubtful: look",), (), ()])
+    monkeypatch.setattr(report, "check_result", lambda *_: next(shares))
+    with monkeypatch.context() as patch:
+        patch.setattr(ResumableZarr, "put", stop_at_last)
+        assert command(LINE).code == 130
+    outcome, message = command(LINE).succeeded(), "in 2 of 4 blocks, 12% is doubtful: look"
+    assert outcome.complaints == [f"napari-neurtv: warning: in.zarr: {message}"]
+    how_made = io.read("out.zarr").source["restoration"]
+    assert how_made["warnings"] == [message]
+    assert how_made["noise"]["sigma"] == [pytest.approx(200, rel=0.15)]
+    assert how_made["noise"]["found"][0] in outcome.output
+
+
+@pytest.mark.parametrize(
+    ("number", "failures", "tries"), [(errno.EIO, 2, 3), (errno.EIO, 9, 4), (errno.ENOSPC, 9, 1)]
+)
+def test_a_block_is_tried_again_after_a_passing_error(
+    command, noisy, monkeypatch, number, failures, tries
+):
+    put, calls = ZarrOutput.put, []
+
+    def unreliable(*arguments):
+        calls.append(1)
+        if len(calls) <= failures:
+            raise OSError(number, "no good")
+        put(*arguments)
+
+    monkeypatch.setattr(ZarrOutput, "put", unreliable)
+    monkeypatch.setattr(blocks, "_RETRY_WAITS", (0, 0, 0))
+    outcome = command("denoise in.tif -o out.zarr --float", steps=2)
+    assert (len(calls), outcome.code, Path("out.zarr").exists()) == (
+        (tries, 0, True) if failures < tries else (tries, 1, False)
+    )
+
+
+def test_a_scheduler_gives_the_same_result_and_needs_this_release(command, stack, monkeypatch):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(
@@ -85,5 +132,17 @@ def test_a_scheduler_gives_the_same_result(command, stack):
     ) as cluster:
         command(f"{LINE} --scheduler {cluster.scheduler_address}").succeeded()
         assert cluster.workers[0].state.executed_count >= 4
+        line = f"denoise in.zarr -o other.zarr --scheduler {cluster.scheduler_address}"
+        with monkeypatch.context() as patch:
+            patch.setattr(distributed.Client, "run", lambda *_, **__: {"w1": "0.0.1"})
+            assert "the worker w1 has release 0.0.1" in command(line).only_error()
+        with monkeypatch.context() as patch:  # a worker that joins later
+            releases = iter(["9"])
+            patch.setattr(blocks, "version", lambda _: next(releases, "0.0.1"))
+            assert "a worker has napari-neurtv 0.0.1" in command(line).only_error()
+        with monkeypatch.context() as patch:
+            ask = distributed.Client.run_on_scheduler
+            patch.setattr(distributed.Client, "run_on_scheduler", lambda c, f, _: ask(c, f, "none"))
+            assert "the scheduler lacks napari-neurtv" in command(line).only_error()
     command("denoise in.zarr -o here.zarr").succeeded()
     assert_array_equal(zarr.open_array("out.zarr")[:], zarr.open_array("here.zarr")[:])

@@ -6,6 +6,7 @@ import argparse
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from napari_neurtv.cli.setting_flags import settings_of
 from napari_neurtv.io.atomic import require_free
 from napari_neurtv.problems.problem import PointProblem, Problem
 from napari_neurtv.problems.rasters import RasterRequest
+from napari_neurtv.problems.tables import TableRequest
 from napari_neurtv.settings import Settings, chosen_values
+from napari_neurtv.tasks import TASKS
 
 FIT_SUFFIX = ".fit.npz"
 
@@ -69,8 +72,8 @@ class _BatchRun:
             require_free(fit, overwrite=overwrite)
         if isinstance(request, RasterRequest):
             if output.suffix.lower() == ".zarr" and not fit:
-                how = large_data.restore(request, summary, output, self.settings, arguments)
-                return f"{path} -> {output} ({summary}; {how})"
+                how, found = large_data.restore(request, summary, output, self.settings, arguments)
+                return f"{path} -> {output} ({summary}; {how})" + _noise_text(found, request)
             large_data.require_not_needed(request, arguments)
         job = jobs.start(_without_flat_z(request.problem()), self.settings)
         console.follow(job.steps(), path.name)
@@ -79,13 +82,21 @@ class _BatchRun:
             console.complain("warning", f"{path}: {message}")
         restored = request.record_with(result.restored)
         how_made = {"task": arguments.task, "settings": chosen_values(result.settings)}
-        restored = replace(restored, source={**restored.source, "restoration": how_made})
+        found = {"noise": result.noise.summary()} if result.noise else {}
+        found |= {"warnings": list(result.warnings)} if result.warnings else {}
+        restored = replace(restored, source={**restored.source, "restoration": how_made | found})
         io.write(output, restored, overwrite=overwrite, keep_dtype=arguments.keep_dtype)
         if fit:
             fit.parent.mkdir(parents=True, exist_ok=True)
             result.field.save(fit, overwrite=overwrite)
         used = result.settings
-        return f"{path} -> {output} ({summary}; lam {used.lam or 0:.3g}; {used.device})"
+        how = f"lam {used.lam or 0:.3g}; {used.device}"
+        return f"{path} -> {output} ({summary}; {how})" + _noise_text(found, request)
+
+
+def _noise_text(found: dict[str, Any], request: RasterRequest | TableRequest) -> str:
+    is_relevant = "noise" in found and not TASKS[request.task].fills_gaps
+    return f". Noise: {' '.join(found['noise']['found'])}" if is_relevant else ""
 
 
 def _without_flat_z(problem: Problem) -> Problem:

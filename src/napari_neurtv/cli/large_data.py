@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +34,8 @@ def restore(
     path: Path,
     settings: Settings,
     arguments: argparse.Namespace,
-) -> str:
-    """Write the result to the Zarr store at `path`, and say how it went."""
+) -> tuple[str, dict[str, Any]]:
+    """Write the result to the Zarr store at `path`. Say how it went, and what was found."""
     mask = getattr(arguments, "mask", None)
     identity = {
         "input": [fingerprint(Path(request.raster.source["path"])), arguments.variable],
@@ -52,7 +53,8 @@ def restore(
                 raise KeyboardInterrupt("run the same command again to resume") from error
             raise
     count, resumed = run.count, run.resumed
-    return f"{count} block{'s' * (count > 1)}" + f", {resumed} from an earlier run" * bool(resumed)
+    how = f"{count} block{'s' * (count > 1)}" + f", {resumed} from an earlier run" * bool(resumed)
+    return how, run.found
 
 
 @contextmanager
@@ -71,6 +73,25 @@ def _client(address: str | None) -> Iterator[Any]:
     except OSError as error:
         raise ValueError(f"no scheduler answers at {address}: check that it is running") from error
     with client:
+        _require_this_release(client)
         if not client.nthreads():
             warn(f"the cluster at {address} has no workers yet: waiting for one")
         yield client
+
+
+def _require_this_release(client: Any) -> None:
+    """The scheduler unpickles the tasks, so it needs the package as the workers do."""
+    wanted = version(console.PROGRAM)
+    try:
+        releases = {"the scheduler": client.run_on_scheduler(version, console.PROGRAM)}
+    except PackageNotFoundError as error:
+        releases = {"the scheduler": error}
+    of_workers = client.run(version, console.PROGRAM, on_error="return")
+    releases |= {f"the worker {address}": release for address, release in of_workers.items()}
+    for who, release in releases.items():
+        if release != wanted:
+            has = f"has release {release} of" if isinstance(release, str) else "lacks"
+            raise ValueError(
+                f"{who} {has} {console.PROGRAM}: install release {wanted} for the scheduler and "
+                "for every worker"
+            )

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from itertools import islice
 from typing import Any, Protocol
 
@@ -22,6 +25,9 @@ _LONGEST_SIDE = 1024
 _SHORTEST_SIDE = 64
 _MOST_VALUES = 2**22
 _QUEUED_BLOCKS = 512  # enough to keep a large cluster busy, without a future for every block
+_RETRY_WAITS = (1.0, 5.0, 20.0)  # seconds; a network drive can take this long to come back
+_WAIT_STEP = 0.1  # seconds
+_LASTING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 
 
 class BlockStore(Protocol):
@@ -29,8 +35,11 @@ class BlockStore(Protocol):
 
     def has(self, index: int) -> bool: ...
 
-    def put(self, index: int, region: Region, values: Array) -> None:
-        """Store a block. Doing so twice, or after a half-finished try, must do no harm."""
+    def put(self, index: int, region: Region, values: Array, found: Mapping[str, Any]) -> None:
+        """Store a block. Doing so twice, or after a half-finished try, must do no harm.
+
+        `found` holds the block's "warnings", and for the first block the whole's "noise".
+        """
 
 
 def block_shape(problem: GridProblem) -> tuple[int, ...]:
@@ -76,8 +85,24 @@ class _Solver:
     calibration: Calibration
     shape: tuple[int, ...]
     store: BlockStore
+    release: str
 
     def steps(self, index: int) -> Iterator[float]:
+        """Solve a block, and start it again after an I/O error that may pass."""
+        furthest = 0.0
+        for wait in (*_RETRY_WAITS, None):
+            try:
+                for share in self._attempt(index):
+                    yield (furthest := max(furthest, share))
+                return
+            except OSError as error:
+                if wait is None or error.errno in _LASTING_ERRORS:
+                    raise
+            for _ in range(round(wait / _WAIT_STEP)):  # in steps, so that it can be stopped
+                time.sleep(_WAIT_STEP)
+                yield furthest
+
+    def _attempt(self, index: int) -> Iterator[float]:
         """Solve a block with its halo, and store it without."""
         position = np.unravel_index(index, _counts(self.problem, self.shape))
         spatial = layout_of(self.problem).spatial_axes
@@ -94,9 +119,18 @@ class _Solver:
             self.problem, self.settings, region=tuple(padded), calibration=self.calibration
         )
         yield from job.steps()
-        self.store.put(index, tuple(own), job.snapshot(maps=False).restored[tuple(inner)])
+        result = job.snapshot(maps=False)
+        found: dict[str, Any] = {"warnings": list(result.warnings)}
+        if index == 0:
+            found["noise"] = self.calibration.noise.summary()
+        self.store.put(index, tuple(own), result.restored[tuple(inner)], found)
 
     def solve(self, index: int) -> None:
+        """On a worker, which may have joined after the run began."""
+        if (own := version("napari-neurtv")) != self.release:
+            raise ValueError(
+                f"a worker has napari-neurtv {own}, not {self.release}: install the same release"
+            )
         for _ in self.steps(index):
             pass
 
@@ -121,7 +155,8 @@ def restore_blocks(
     if not waiting:
         return
     problem = replace(problem, data=_in_place(problem.data), missing=_in_place(problem.missing))
-    solver = _Solver(problem, settings, measure(problem, settings), shape, store)
+    calibration = measure(problem, settings)
+    solver = _Solver(problem, settings, calibration, shape, store, version("napari-neurtv"))
     if client is not None:
         for count, _ in enumerate(_on_cluster(solver, iter(waiting), client), 1):
             yield (done + count) / total

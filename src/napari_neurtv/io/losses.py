@@ -102,7 +102,7 @@ def lost_from_table(
 
 def warn_of_losses(labels: Iterable[str]) -> None:
     if labels := list(dict.fromkeys(labels)):
-        warn(f"the output does not keep {'; '.join(labels)}: the source file still has them")
+        warn(f"the output does not keep {'; '.join(labels)}")
 
 
 def in_true_values(raster: Raster) -> Raster:

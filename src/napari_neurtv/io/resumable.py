@@ -40,6 +40,20 @@ def fingerprint(path: Path) -> str:
     return digest.hexdigest()
 
 
+def _merged(by_block: list[dict[str, Any]]) -> dict[str, Any]:
+    """Warnings that differ only in their figures are given once, with how many blocks had them."""
+    found = {key: value for each in by_block for key, value in each.items() if key != "warnings"}
+    kinds: dict[str, list[str]] = {}
+    for each in by_block:
+        for message in each.get("warnings", ()):
+            kinds.setdefault(re.sub(r"[-+]?\d[\d.,]*", "", message), []).append(message)
+    warnings = [
+        f"in {len(alike)} of {len(by_block)} blocks, " * (len(by_block) > 1) + alike[0]
+        for alike in kinds.values()
+    ]
+    return found | ({"warnings": warnings} if warnings else {})
+
+
 class ResumableZarr:
     """Blocks go to a folder named `path` + ".partial"; the complete store is moved to `path`.
 
@@ -110,19 +124,32 @@ class ResumableZarr:
     def has(self, index: int) -> bool:
         return self._marker(index).exists()
 
-    def put(self, index: int, region: tuple[slice, ...], values: Array) -> None:
-        if not self._folder.is_dir():
-            raise FileError(f"a worker cannot see {self._folder}: write to a folder that all share")
+    def put(
+        self, index: int, region: tuple[slice, ...], values: Array, found: Mapping[str, Any]
+    ) -> None:
+        """`found` holds JSON values to record with the result, such as a list of "warnings"."""
+        if not self._folder.is_dir():  # an OSError, as a drive that is away may come back
+            raise OSError(
+                f"{self._folder} cannot be seen: write to a folder that all workers share"
+            )
         stored, clipped = cast(values, self._dtype, self._nodata)
         self._output.put(region, stored)
-        self._marker(index).write_text(str(clipped))
+        unfinished = self._marker(index).with_name(f".{index}")
+        unfinished.write_text(json.dumps({"clipped": clipped, "found": found}), "utf-8")
+        unfinished.replace(self._marker(index))
 
-    def finish(self, count: int) -> None:
-        """Move the output to its final path, if all `count` blocks are written."""
+    def finish(self, count: int) -> dict[str, Any]:
+        """Publish the output if all `count` blocks are written, and return what they found."""
         if not all(map(self.has, range(count))):
             raise FileError(f"blocks are missing from {self._folder}: run the command again")
-        clipped = sum(int(self._marker(index).read_text() or 0) for index in range(count))
+        markers = [json.loads(self._marker(index).read_bytes()) for index in range(count)]
+        clipped = sum(marker["clipped"] for marker in markers)
+        found = _merged([marker["found"] for marker in markers])
+        source = self._like.source
+        how_made = {**(source.get("restoration") or {}), **found}
+        self._like = replace(self._like, source={**source, "restoration": how_made})
         finished, dtype = self._folder / self._path.name, self._dtype
+        self._output_at(finished, dtype).write_attributes()
         if self._keep_dtype is None:
             dtype = dtype_for(self._like, map(self._output.get, self._regions()), None)
         if dtype != self._dtype:
@@ -132,6 +159,7 @@ class ResumableZarr:
         self.discard()
         warn_if_clipped(clipped, self._like.data.size, dtype)
         warn_of_losses(self._output.losses)
+        return found
 
     def _regions(self) -> Iterator[tuple[slice, ...]]:
         sides = zip(self._like.data.shape, self._block_shape, strict=True)

@@ -35,7 +35,6 @@ _LINKS = (
 )  # fmt: skip
 _DERIVED = (*PACKING_KEYS, *_LINKS, _NOTES_KEY, _VOXEL_KEY, _LABELS_KEY)
 _OF_LAYOUT = ("axistags", "axes")
-_OF_SCALES = ("CLASS", "NAME")  # HDF5 wants these as text of fixed length
 _MAX_COPIED_BYTES = 2**25
 
 
@@ -129,7 +128,7 @@ def _attributes(item: Any) -> dict[str, Any]:
         with suppress(OSError, TypeError):  # types that numpy lacks
             value = item.attrs[key]
             if not h5py.check_ref_dtype(item.attrs.get_id(key).dtype):
-                is_text = isinstance(value, bytes) and key not in _OF_SCALES
+                is_text = isinstance(value, bytes)
                 attributes[key] = value.decode(errors="replace") if is_text else value
     return dict(sorted(attributes.items()))
 
@@ -173,12 +172,19 @@ def write(path: Path, raster: Raster) -> list[str]:
             dimension.label = letter.lower().replace("q", "")
         for group, given in original.get("groups", {}).items():
             file.require_group(group).attrs.update(given)
-        for other, (values, dtype, given) in original.get("companions", {}).items():
-            file.create_dataset(other, data=values, dtype=dtype).attrs.update(given)
-        for axis, scales in enumerate(original.get("scales", ())):
-            for scale in scales:
-                if axis < dataset.ndim and getattr(file.get(scale), "shape", ()) == (
-                    dataset.shape[axis],
-                ):
-                    dataset.dims[axis].attach_scale(file[scale])
+        _write_companions(dataset, original)
     return lost(raster, {*IN_NOTES, Fact.NODATA, *kept}, ["hdf5"])
+
+
+def _write_companions(image: Any, original: dict[str, Any]) -> None:
+    for name, (values, dtype, given) in original.get("companions", {}).items():
+        dataset, attributes = image.file.create_dataset(name, data=values, dtype=dtype), dict(given)
+        if str(attributes.get("CLASS")) == "DIMENSION_SCALE":  # which must be stored in HDF5's way
+            del attributes["CLASS"]
+            dataset.make_scale(attributes.pop("NAME", ""))
+        dataset.attrs.update(attributes)
+    pairs = zip(image.dims, image.shape, original.get("scales", ()), strict=False)
+    for dimension, length, scales in pairs:
+        for scale in map(image.file.get, scales):
+            if scale is not None and scale.shape == (length,):
+                dimension.attach_scale(scale)

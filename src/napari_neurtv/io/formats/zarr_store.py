@@ -247,6 +247,10 @@ class ZarrOutput:
             attributes=None if self._is_ome else self._attributes,
         )
 
+    def write_attributes(self) -> None:
+        """Replace those of a store that was created for the same raster."""
+        zarr.open(str(self._path), mode="r+").update_attributes(self._attributes)
+
     def put(self, region: tuple[slice, ...], values: Array) -> None:
         array = zarr.open_array(self._array_path, mode="r+")
         array[tuple(region[axis] for axis in self._order)] = values.transpose(self._order)
