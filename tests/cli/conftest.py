@@ -52,3 +52,21 @@ def noisy(clean, tmp_path):
     options = {"imagej": True, "resolution": (4, 4), "metadata": {"unit": "um"}}
     tifffile.imwrite(tmp_path / "in.tif", values, **options)
     return values
+
+
+@pytest.fixture
+def grain():
+    """Noise around 100, in a given shape."""
+    rng = np.random.default_rng(0)
+    return lambda *shape, dtype="u2": rng.normal(100, 10, shape).astype(dtype)
+
+
+@pytest.fixture
+def losses(command):
+    """Restore in two steps, and give the warnings about what was not kept."""
+
+    def run(line):
+        complaints = command(line, steps=2).succeeded().complaints
+        return [text.partition("does not keep ")[2] for text in complaints if "not keep" in text]
+
+    return run

@@ -21,11 +21,38 @@ pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="needs ../shared/data"
         ("hsi/envi/jasperRidge2_R198.img", "YXC", (100, 100, 198)),
         ("hsi/envi/corn-kernel-hyperspectral.hdr", "YXC", (31, 43, 580)),
         ("hsi/envi/caltech_425_7_7_nm", "YXC", (7, 7, 425)),
+        ("formats/HAADFscan.mrc", "YX", (16, 16)),
+        ("formats/world.rgb.tif", "CYX", (3, 256, 512)),
     ],
 )
 def test_rasters(name, axes, shape):
     raster = io.read(DATA / name)
     assert (raster.axes, raster.data.shape) == (axes, shape)
+
+
+@pytest.mark.parametrize(
+    ("name", "plugin", "shape"),
+    [
+        ("cluster.nd2", "bioio_nd2", (3, 10, 2, 31, 38)),
+        ("xyz__multiple_images.czi", "bioio_czi", (2, 251, 251)),
+    ],
+)
+def test_microscope_makers_files(name, plugin, shape):
+    pytest.importorskip(plugin)
+    raster = io.read(DATA / "formats" / name, io.ReadOptions(variable="2"))
+    assert (raster.data.shape, raster.units[-1]) == (shape, "µm")
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("xenium", 6),
+        ("ovarian_p2s2_cell_by_gene.csv", 8),
+        ("FIHC4__0929309_HP_IM3_2_cell_seg_data.txt", 270),
+    ],
+)
+def test_tables_of_cells(name, count):
+    assert io.read(DATA / "formats" / name).coordinates.shape == (count, 2)
 
 
 def test_a_cloud():

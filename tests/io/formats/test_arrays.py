@@ -149,3 +149,16 @@ def test_floats_in_the_unit_range_are_scaled_for_png(tmp_path):
     with pytest.warns(io.FileWarning, match="0 to 1 became 0 to 255"):
         io.write(tmp_path / "a.png", io.Raster(data=np.array([[0, 0.2, 1.0]]), axes="YX"))
     assert io.read(tmp_path / "a.png").data.tolist() == [[0, 51, 255]]
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_bands_by_pixels_mat_is_a_cube(tmp_path, is_transposed):
+    cube = np.arange(4.0 * 6 * 5).reshape(4, 6, 5)
+    flat = cube.reshape(-1, 5, order="F")
+    flat = flat if is_transposed else flat.T
+    scipy.io.savemat(tmp_path / "a.mat", {"Y": flat, "nRow": 4, "nCol": 6})
+    assert_array_equal(io.read(tmp_path / "a.mat").data, cube)
+    io.write(tmp_path / "b.mat", io.read(tmp_path / "a.mat"))
+    written = scipy.io.loadmat(tmp_path / "b.mat")
+    assert_array_equal(written["Y"], flat)
+    assert written["nCol"] == 6

@@ -120,3 +120,24 @@ def test_another_library_reads_what_is_written(tmp_path):
     image = envi.open(str(tmp_path / "b.hdr"))
     assert_array_equal(image.open_memmap(), CUBE)
     assert (image.bands.centers, image.metadata["bbl"]) == ([400, 500.5, 600, 700], [1, 0, 1, 1])
+
+
+@pytest.mark.parametrize(("before", "after"), [(8, 0), (2, 6)])
+def test_envi_frame_offsets_are_obeyed_or_refused(tmp_path, before, after):
+    header = save(tmp_path, HEADER + f"major frame offsets = {{{before}, {after}}}\n")
+    with pytest.raises(io.FileError, match="frame offsets"):
+        io.read(header)
+    frames = (b"\xff" * before + line.T.tobytes() + b"\xff" * after for line in CUBE)
+    (tmp_path / "a.img").write_bytes(bytes(8) + b"".join(frames))
+    assert_is_the_cube(io.read(header))
+
+
+def test_envi_header_finds_a_hyspex_data_file(tmp_path):
+    (tmp_path / "a.png").write_bytes(bytes(1000))
+    assert_is_the_cube(io.read(save(tmp_path, data="a.hyspex")))
+
+
+def test_comments_and_unknown_fields_are_written_back(tmp_path):
+    extra = "; flown at noon\nsensor temperature = {21.5}\n"
+    io.write(tmp_path / "b.hdr", io.read(save(tmp_path, HEADER + extra)))
+    assert set(extra.splitlines()) <= set((tmp_path / "b.hdr").read_text("utf-8").splitlines())

@@ -1,3 +1,4 @@
+import struct
 from dataclasses import replace
 
 import numpy as np
@@ -88,3 +89,24 @@ def test_text_is_left_out_aloud(tmp_path):
 def test_damaged_files(tmp_path, content, message):
     with pytest.raises(io.FileError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("is_text", [True, False])
+def test_ply_face_colours_are_kept(tmp_path, is_text):
+    """With a triangle beside a quadrilateral, and an edge that has a weight."""
+    more = (
+        b"property uchar red\nelement edge 1\nproperty int vertex1\nproperty int vertex2\n"
+        b"property uchar weight\nend_header"
+    )
+    if is_text:
+        start, rest = ASCII[:-8], b"3 0 1 2 77\n4 0 1 2 0 78\n0 1 9\n"
+    else:
+        start = BIG_ENDIAN[:-13]
+        rest = struct.pack(">B3iBB4iB2iB", 3, 0, 1, 2, 77, 4, 0, 1, 2, 0, 78, 0, 1, 9)
+    content = start.replace(b"face 1", b"face 2").replace(b"end_header", more) + rest
+    io.write(tmp_path / "b.ply", read(tmp_path, content))
+    written = (tmp_path / "b.ply").read_bytes()
+    assert written.endswith(rest)
+    assert written.split(b"end_header")[0] == content.split(b"end_header")[0].replace(
+        b"\n\n", b"\n"
+    )

@@ -1,7 +1,8 @@
-"""h5ad files and Space Ranger folders."""
+"""h5ad files, SpatialData tables, and the folders of Space Ranger, Xenium and MERSCOPE."""
 
 import gzip
 import json
+import warnings
 from dataclasses import replace
 
 import anndata
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+import zarr
 from numpy.testing import assert_array_equal
 from PIL import Image
 
@@ -140,3 +142,70 @@ def test_h5ad_with_a_false_size(h5ad):
         file.create_dataset("layers/huge", (10**7, 10**7), "f4", chunks=(8, 8))
     with pytest.raises(io.FileError, match="the limit is"):
         io.read(h5ad)
+
+
+@pytest.mark.parametrize("is_new", [True, False])
+def test_space_ranger_feature_types_are_kept(tmp_path, is_new):
+    save_run(tmp_path / "outs", is_new=is_new)
+    kinds = ["RNA", "RNA", "Antibody Capture" if is_new else "RNA"]
+    if is_new:
+        with h5py.File(tmp_path / "outs/filtered_feature_bc_matrix.h5", "a") as file:
+            file["matrix/features/feature_type"] = np.array(kinds, "S")
+    io.write(tmp_path / "b.h5ad", io.read(tmp_path / "outs"))
+    assert anndata.read_h5ad(tmp_path / "b.h5ad").var["feature_types"].tolist() == kinds
+
+
+def assert_is_the_run(table):
+    assert table.coordinates.tolist() == [[10, 50], [30, 10]]
+    assert_array_equal(table.expression.toarray(), COUNTS)
+
+
+def test_visium_hd_asks_for_a_bin_size(tmp_path):
+    for size in ("square_008um", "square_016um"):
+        save_run(folder := tmp_path / "outs/binned_outputs" / size, is_new=True)
+        positions = folder / "spatial/tissue_positions.csv"
+        pd.read_csv(positions).to_parquet(positions.with_suffix(".parquet"))
+        positions.unlink()
+    with pytest.raises(io.AmbiguousFileError, match="'square_008um', 'square_016um'"):
+        io.read(tmp_path)
+    assert_is_the_run(io.read(tmp_path, io.ReadOptions(variable="square_016um")))
+
+
+@pytest.mark.parametrize("name", ["cells.csv.gz", "cells.parquet"])
+def test_xenium_cells_are_matched_by_identifier(tmp_path, name):
+    save_run(tmp_path / "visium", is_new=True)
+    (run := tmp_path / "xenium").mkdir()
+    matrix = (tmp_path / "visium/filtered_feature_bc_matrix.h5").rename(
+        run / "cell_feature_matrix.h5"
+    )
+    with h5py.File(matrix, "a") as file:  # as R writes them
+        for key in ("matrix/indices", "matrix/indptr", "matrix/shape"):
+            file[key] = file.pop(key)[()].astype(float)
+    cells = pd.DataFrame(
+        {"cell_id": ["B-1", "A-1"], "x_centroid": [10, 50], "y_centroid": [30, 10]}
+    )
+    (cells.to_parquet if "parquet" in name else cells.to_csv)(run / name, index=False)
+    assert_is_the_run(io.read(run))
+    assert io.read(run).units == ("µm", "µm")
+
+
+def test_merscope_identifiers_keep_all_their_digits(tmp_path):
+    first, second = 3710049600012100001, 3710049600012100002
+    (tmp_path / "cell_by_gene.csv").write_text(f"cell,A,B,Blank-1\n{first},1,0,5\n{second},0,2,6\n")
+    rows = f"EntityID,fov,center_x,center_y,min_x,min_y\n{second},,10,30,0,0\n{first},,50,10,0,0\n"
+    (tmp_path / "cell_metadata.csv").write_text(rows)
+    assert_is_the_run(io.read(tmp_path))
+
+
+def test_a_spatialdata_store_offers_its_tables_and_images(tmp_path):
+    store = zarr.create_group(tmp_path / "a.zarr", zarr_format=2)
+    store.create_group("images").create_array("dapi", data=np.ones((4, 6)))
+    store.create_group("tables")
+    positions = {"spatial": np.array([[50, 10], [10, 30]])}
+    spots = anndata.AnnData(scipy.sparse.csr_matrix(COUNTS), obsm=positions)
+    with warnings.catch_warnings(action="ignore"):  # of anndata's choice of Zarr version
+        spots.write_zarr(tmp_path / "a.zarr/tables/cells")
+    with pytest.raises(io.AmbiguousFileError, match="'tables/cells', 'images/dapi'"):
+        io.read(tmp_path / "a.zarr")
+    assert_is_the_run(io.read(tmp_path / "a.zarr", io.ReadOptions(wants_points=True)))
+    assert io.read(tmp_path / "a.zarr", io.ReadOptions(wants_points=False)).axes == "YX"

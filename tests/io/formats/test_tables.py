@@ -1,5 +1,6 @@
 import csv
 import gzip
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_neurtv import io
+from napari_neurtv.io.errors import collected_warnings
 from napari_neurtv.io.point_columns import measured_columns, unique_names
 
 CLEAN = "x,y,level,name\n1.5,20,0.25,Müller\n2.5,21,,rod\n1003.5,22,-3,cone\n"
@@ -153,3 +155,64 @@ def test_text_cannot_become_a_formula(tmp_path):
 
 def test_repeated_names_become_unique():
     assert unique_names(["A", "A", "A-1", "B", "A"]) == ("A", "A-2", "A-1", "B", "A-3")
+
+
+def test_row_number_column_named_x_is_not_a_coordinate(tmp_path):
+    table = read(tmp_path, "X,center_x,center_y,v\n1,5.5,6,7\n2,8.5,9,10\n")
+    assert (table.coordinate_names, measured_columns(table)) == (("center_y", "center_x"), ["v"])
+    with pytest.raises(io.AmbiguousFileError, match="'X', 'x' could be the same"):
+        read(tmp_path, "X,x,y,v\n1,5.5,6,7\n2,8.5,9,10\n")
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", ";"])
+def test_tab_separated_names_with_spaces_are_not_split(tmp_path, delimiter):
+    text = "Cell ID|Cell X Position|Cell Y Position|a|b|c|d|e\n" + "1|20|30|4|5|6|7|8\n" * 2
+    table = read(tmp_path, text.replace("|", delimiter), name="a.txt")
+    assert table.coordinates.tolist() == [[30, 20]] * 2
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "LABEL,POSITION_X,POSITION_Y,QUALITY\nLabel,X,Y,Quality\n,(micron),(micron),(quality)\n",
+        "# exported at noon\n,x,y,-log10(p)\n",
+        "Mean  int.,x,y,Mean  int.\n",
+    ],
+)
+def test_trackmate_table_keeps_its_column_names(tmp_path, head):
+    text = head + "a,1.5,2,3\nb,4,5,6\n"
+    io.write(tmp_path / "b.csv", read(tmp_path, text))
+    assert (tmp_path / "b.csv").read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("block", "is_guess"),
+    [
+        ("\0\nVoxelSizeX : 0.1 um\nSizeX : 512\n", False),
+        ("\n[Settings]\ngain,2\nthreshold,5\n", False),
+        ("\nSettings\ngain,2\n", True),
+        ("Pixel size,0.1,um\nExposure,20,ms\n", True),
+    ],
+)
+def test_table_with_settings_below_the_rows(tmp_path, block, is_guess):
+    with collected_warnings() as messages:
+        assert_is_the_table(read(tmp_path, CLEAN + block))
+    assert ["no points from line" in message for message in messages] == [True] * is_guess
+
+
+@pytest.mark.parametrize("name", ["b.csv", "b.parquet", "b.ply", "b.h5ad"])
+def test_a_stopped_result_is_marked(tmp_path, name):
+    table = read(tmp_path, "x,y,v\n1,2,3.5\n4,5,6.5\n")
+    io.write(tmp_path / name, replace(table, source={"restoration": {"incomplete": True}}))
+    with pytest.warns(io.FileWarning, match="stopped before its end"):
+        io.read(tmp_path / name)
+
+
+def test_parquet_keeps_its_column_types(tmp_path):
+    frame = pd.DataFrame({"x_location": np.float32([1.5, 2]), "y_location": np.float32([3, 4])})
+    frame = frame.assign(kind=pd.Categorical(["a", "b"]), count=pd.array([1, None], "Int32"))
+    frame.to_parquet(tmp_path / "a.parquet")
+    table = io.read(tmp_path / "a.parquet")
+    assert table.coordinates.tolist() == [[3, 1.5], [4, 2]]
+    io.write(tmp_path / "b.parquet", table)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "b.parquet"), frame)

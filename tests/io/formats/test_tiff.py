@@ -129,3 +129,43 @@ def test_a_false_size_is_refused(tmp_path, side, compression):
     path.write_bytes(raw)
     with pytest.raises(io.FileError, match="header"):
         io.read(path)
+
+
+@pytest.mark.parametrize(
+    ("code", "text"),
+    [
+        (34682, "[Scan]\r\nPixelWidth=2.5e-009\r\nPixelHeight=2.5e-009\r\n"),
+        (34118, "0\r\nAP_IMAGE_PIXEL_SIZE\r\nImage Pixel Size = 2.5 nm\r\n"),
+        (50431, "[MAIN]\r\nPixelSizeX=2.5e-9\r\nPixelSizeY=2.5e-9\r\n"),
+    ],
+    ids=["FEI", "Zeiss", "Tescan"],
+)
+def test_electron_microscope_pixel_size_is_read(tmp_path, code, text):
+    tags = [(code, "s", 0, text, True)]
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((4, 6), "u1"), metadata=None, extratags=tags)
+    raster = io.read(tmp_path / "a.tif")
+    assert (raster.spacing, raster.units) == ((2.5, 2.5), ("nm", "nm"))
+
+
+@pytest.mark.parametrize("name", ["a.svs", "a.ndpi", "a.stk", "a.scan", "a.png", "a"])
+def test_tiff_under_another_extension(tmp_path, name):
+    tifffile.imwrite(tmp_path / "plain.tif", np.eye(4, 6, dtype="u2"))
+    assert_array_equal(io.read((tmp_path / "plain.tif").rename(tmp_path / name)).data, np.eye(4, 6))
+
+
+def test_ome_tiff_that_claims_too_many_planes_is_refused_cheaply(tmp_path, monkeypatch):
+    path = tmp_path / "a.ome.tif"
+    tifffile.imwrite(path, np.ones((2, 4, 6), "u2"), metadata={"axes": "ZYX"})
+    tifffile.tiffcomment(path, tifffile.tiffcomment(path).replace('SizeZ="2"', 'SizeZ="200000"'))
+    monkeypatch.delattr(tifffile.TiffFile, "series")  # which allocates for each claimed plane
+    with pytest.raises(io.FileError, match="claims 200,000 planes"):
+        io.read(path)
+
+
+def test_one_compressed_strip_cannot_claim_any_size(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((4, 6), "u2"), compression="zstd", metadata=None)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        for name in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            file.pages.first.tags[name].overwrite(40000)
+    with pytest.raises(io.FileError, match=r"claims 2\.98 GiB"):
+        io.read(tmp_path / "a.tif")

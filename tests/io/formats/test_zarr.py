@@ -71,3 +71,11 @@ def test_unsafe_stores_are_refused(tmp_path, change, message):
     document.write_text(json.dumps(json.loads(document.read_text()) | change))
     with pytest.raises(io.FileError, match=message):
         io.read(tmp_path / "a.zarr")
+
+
+def test_a_huge_store_with_no_chunks_is_refused(tmp_path):
+    array = zarr.create_array(tmp_path / "a.zarr", shape=(10**6,) * 2, chunks=(8, 8), dtype="u1")
+    with pytest.raises(io.FileError, match="holds none"):
+        io.read(tmp_path / "a.zarr")
+    array[0, 0] = 7
+    assert io.read(tmp_path / "a.zarr").data[0, 0] == 7
