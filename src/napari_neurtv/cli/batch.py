@@ -16,6 +16,7 @@ from napari_neurtv.cli.choices import request_for
 from napari_neurtv.cli.paths import Destination, FileGuard, expanded, read_options
 from napari_neurtv.cli.setting_flags import settings_of
 from napari_neurtv.io.atomic import require_free
+from napari_neurtv.problems import point_scores
 from napari_neurtv.problems.problem import PointProblem, Problem
 from napari_neurtv.problems.rasters import RasterRequest
 from napari_neurtv.problems.tables import TableRequest
@@ -80,7 +81,12 @@ class _BatchRun:
         result = job.snapshot(maps=False)
         for message in result.warnings:
             console.complain("warning", f"{path}: {message}")
-        restored = request.record_with(result.restored)
+        restored: io.Record
+        if isinstance(request, RasterRequest):
+            restored = request.record_with(result.restored)
+        else:
+            restored = request.record_with(result.restored, result.spatial_gains)
+            summary = "; ".join(filter(None, [point_scores.summary(result), summary]))
         how_made = {"task": arguments.task, "settings": chosen_values(result.settings)}
         found = {"noise": result.noise.summary()} if result.noise else {}
         found |= {"warnings": list(result.warnings)} if result.warnings else {}

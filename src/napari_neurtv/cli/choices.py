@@ -14,6 +14,7 @@ from napari_neurtv.io.point_columns import COLOUR_NAMES, measured_columns
 from napari_neurtv.problems.axis_roles import AxisRoles
 from napari_neurtv.problems.missing import Missing, find_missing
 from napari_neurtv.problems.rasters import RasterRequest
+from napari_neurtv.problems.sections import choose_sections
 from napari_neurtv.problems.tables import TableRequest, column_names, default_columns
 from napari_neurtv.tasks import TASKS
 
@@ -30,7 +31,9 @@ def request_for(
         raise ValueError("it holds points: use restore-points or restore-expression")
     origin, names, summary = (_genes if spec.has_genes else _columns)(record, arguments)
     chosen = {"task": arguments.task, "missing_value": arguments.missing_value}
-    return TableRequest(table=record, origin=origin, names=names, **chosen), summary
+    sections = choose_sections(record, arguments.sections)
+    request = TableRequest(table=record, origin=origin, names=names, sections=sections, **chosen)
+    return request, "; ".join(filter(None, [summary, request.sections_summary]))
 
 
 def _raster_request(raster: Raster, arguments: argparse.Namespace) -> tuple[RasterRequest, str]:

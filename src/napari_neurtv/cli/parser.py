@@ -122,6 +122,11 @@ def _add_choices(command: argparse.ArgumentParser, spec: TaskSpec) -> None:
             "--missing-value", type=float, metavar="VALUE",
             help="a value that means unknown, as empty cells do. For colours, 0 is black",
         )  # fmt: skip
+        add(
+            "--sections", type=_names, metavar="A,B",
+            help="the columns that tell samples or time points apart, or 'none'. Default: usual "
+            "ones such as library_id, if their groups overlap in space",
+        )  # fmt: skip
         return
     if not spec.has_bands:
         add("--volume", action="store_true", help="solve Z in 3-D, not slice by slice")
