@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QPoint, Qt
 from scipy import sparse
 
 from napari_neurtv.widgets.restore import points_panel
@@ -60,7 +60,7 @@ def test_another_gene_is_shown_without_a_solve(model, dock, run, run_copied_call
     run(dock)
     result, estimate = model.layers["spots restored"], dock.bench.result
     assert result.metadata["restored_genes"] == genes[1:]
-    dock.shown_value.choice.setCurrentIndex(5)
+    dock.shown_value.choice.setCurrentIndex(6)
     assert dock.bench.result is estimate
     np.testing.assert_array_equal(
         result.features["g6"], result.metadata["restored_expression"][:, 5]
@@ -103,8 +103,13 @@ def test_the_picker_searches_twenty_thousand_names(dock, cells, qtbot):
     picker.search.value = "gene1999"
     picker.tick_all.native.click()
     qtbot.wait(10)
-    first_row = picker.view.visualRect(picker.view.model().index(0)).center()
-    qtbot.mouseClick(picker.view.viewport(), Qt.MouseButton.LeftButton, pos=first_row)
+    row, viewed = picker.view.visualRect(picker.view.model().index(0)), []
+    picker.viewed.disconnect()
+    picker.viewed.connect(viewed.append)
+    qtbot.mouseClick(picker.view.viewport(), Qt.MouseButton.LeftButton, pos=row.center())
+    assert (viewed, len(picker.picked)) == (["Gene1999"], 12)
+    box = QPoint(row.left() + 8, row.center().y())
+    qtbot.mouseClick(picker.view.viewport(), Qt.MouseButton.LeftButton, pos=box)
     assert picker.picked == ["Gene7", *(f"Gene1999{digit}" for digit in range(10))]
 
 

@@ -92,8 +92,17 @@ def time_axes(table: PointTable, sections: Sequence[str]) -> int:
 
 
 def section_labels(table: PointTable, sections: Sequence[str]) -> Array | None:
-    """A label for each point. Those of several columns are joined with " / "."""
-    names = dict.fromkeys([*table.coordinate_names[: time_axes(table, sections)], *sections])
+    """A label for each point, or None if there are no sections."""
+    return joined_labels(table, section_names(table, sections))
+
+
+def section_names(table: PointTable, sections: Sequence[str]) -> list[str]:
+    """`sections`, after the coordinates that are labels in any case."""
+    return list(dict.fromkeys([*table.coordinate_names[: time_axes(table, sections)], *sections]))
+
+
+def joined_labels(table: PointTable, names: Sequence[str]) -> Array | None:
+    """A column's labels, or those of several with " / " between."""
     columns = [_labels(table, name) for name in names]
     for name, column in zip(names, columns, strict=True):
         if gaps := int(column.isna().sum()):

@@ -17,7 +17,7 @@ from napari_neurtv.io.errors import listed
 from napari_neurtv.io.point_columns import COLOUR_NAMES, dense, measured_columns, numeric_columns
 from napari_neurtv.io.units import unit_ratios
 from napari_neurtv.problems.problem import PointProblem
-from napari_neurtv.problems.sections import section_labels, time_axes
+from napari_neurtv.problems.sections import section_labels, section_names, time_axes
 from napari_neurtv.tasks import TASKS, Task
 
 DEFAULT_GENES = 2000
@@ -84,7 +84,7 @@ class TableRequest:
     def sections_summary(self) -> str:
         if self.section_labels is None:
             return ""
-        names = dict.fromkeys([*self.table.coordinate_names[: self.time_axes], *self.sections])
+        names = section_names(self.table, self.sections)
         return f"{len(pd.unique(self.section_labels))} sections by {listed(names)}"
 
     def along_all_axes(self, vectors: Array) -> Array:

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from napari_neurtv.analysis import pictures
+from napari_neurtv.arrays import Array
+from napari_neurtv.problems.sections import section_labels
 from napari_neurtv.result import FittedField
 from napari_neurtv.widgets.files.layers import LayerData
 from napari_neurtv.widgets.inputs import GridInput, PointInput, require_memory
+from napari_neurtv.widgets.point_values import colour_limits
 from napari_neurtv.widgets.restore.outputs import as_layer_data
 
 
@@ -33,18 +39,22 @@ def resampled(field: FittedField, factor: int, source: GridInput | None) -> Laye
 
 def drawn(field: FittedField, source: PointInput, column: int) -> LayerData:
     """The field of a Points layer as an image that is transparent away from the points."""
-    is_colour = source.origin == "colours"
-    picture, origin, side = pictures.draw_field(
-        field, source.coordinates, None if is_colour else column
-    )
-    options = source.unscaled.subgrid(origin, side).options() | {"rgb": is_colour}
+    if (
+        source.section_labels is not None
+        and (source.section_labels != source.section_labels[0]).any()
+    ):
+        raise ValueError("one picture cannot hold several sections: use Evaluate on other points")
+    is_colour, coordinates = source.origin == "colours", source.coordinates[:, source.time_axes :]
+    picture, origin, side = pictures.draw_field(field, coordinates, None if is_colour else column)
+    placement = source.unscaled.trailing(coordinates.shape[1])
+    options = placement.subgrid(origin, side).options() | {"rgb": is_colour}
     if is_colour:
         options |= {"name": f"{source.name} field", "contrast_limits": (0, 1)}
         return pictures.as_rgba(picture), options, "image"
     options |= {
         "name": f"{source.name} {source.names[column]} field",
         "colormap": source.style.get("face_colormap", "viridis"),
-        "contrast_limits": pictures.display_limits(picture),
+        "contrast_limits": colour_limits(source.observed_column(column), picture.ravel()),
     }
     return picture, options, "image"
 
@@ -57,7 +67,7 @@ def evaluated(field: FittedField, source: PointInput, column: int, target: Point
             f"{source.placement.ndim}: choose a layer with as many"
         )
     coordinates = target.placement.transfer(target.positions, source.unscaled)
-    values = field.sample(coordinates).reshape(len(coordinates), -1)
+    values = _sampled(field, source, target, coordinates).reshape(len(coordinates), -1)
     if values.shape[1] != len(source.names):
         raise ValueError(
             f"the fit has {values.shape[1]} values at each point, and {len(source.names)} are "
@@ -76,6 +86,16 @@ def evaluated(field: FittedField, source: PointInput, column: int, target: Point
         "features": dict(target.table.columns.items()) | columns,
         "face_color": name,
         "face_colormap": source.style.get("face_colormap", "viridis"),
-        "face_contrast_limits": pictures.display_limits(values[:, column]),
+        "face_contrast_limits": colour_limits(source.observed_column(column), values[:, column]),
     }
     return target.positions, options, "points"
+
+
+def _sampled(field: Any, source: PointInput, target: PointInput, coordinates: Array) -> Array:
+    """Each of the target's points is taken in its own section, marked as in the source."""
+    for name in source.sections:
+        if name in source.table.columns and name not in target.table.columns:
+            raise ValueError(f"the fit has sections: give '{target.name}' the feature '{name}' too")
+    table = replace(source.table, coordinates=coordinates.round(9), columns=target.table.columns)
+    labels = section_labels(table, source.sections)
+    return np.asarray(field.sample(coordinates[:, source.time_axes :], sections=labels))

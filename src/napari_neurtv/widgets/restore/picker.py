@@ -21,7 +21,14 @@ class _TickedNames(QStringListModel):
         self.ticked: set[str] = set()
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
-        return Qt.ItemFlag.ItemIsEnabled
+        return Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsUserCheckable
+
+    def setData(self, index: QModelIndex, value: Any, role: int = Qt.ItemDataRole.EditRole) -> bool:
+        if role != Qt.ItemDataRole.CheckStateRole:
+            return False
+        self.ticked ^= {index.data()}
+        self.dataChanged.emit(index, index, [role])
+        return True
 
     def data(self, index: QModelIndex, role: int = Qt.ItemDataRole.DisplayRole) -> Any:
         if role == Qt.ItemDataRole.CheckStateRole:
@@ -31,9 +38,13 @@ class _TickedNames(QStringListModel):
 
 
 class Picker(Form):
-    """A click anywhere on a row ticks it; All and None act on the rows that the search shows."""
+    """A click on a box ticks it, and one on a name only asks to see it.
+
+    All and None act on the rows that the search shows.
+    """
 
     changed = Signal()
+    viewed = Signal(str)
 
     def __init__(self) -> None:
         super().__init__()
@@ -53,9 +64,10 @@ class Picker(Form):
         self._count.setWordWrap(False)
         self._count.setMinimumWidth(0)
         self.add("", self.search, self.tick_all, self.tick_none, self._count)
-        self.add("", self.view, tooltip="Tick the values to restore. They are fitted together.")
+        self.add("", self.view, tooltip="Tick the values to fit together. Click a name to view it.")
         self.search.changed.connect(self._filter)
-        self.view.clicked.connect(self._toggle)
+        self._model.dataChanged.connect(self._announce)
+        self.view.clicked.connect(lambda index: self.viewed.emit(index.data()))
 
     @property
     def picked(self) -> list[str]:
@@ -70,10 +82,6 @@ class Picker(Form):
     def _filter(self) -> None:
         text = self.search.value.strip().casefold()
         self._model.setStringList([name for name in self._names if text in name.casefold()])
-
-    def _toggle(self, index: QModelIndex) -> None:
-        self._model.ticked ^= {index.data()}
-        self._announce()
 
     def _tick(self, is_ticked: bool) -> None:
         shown = set(self._model.stringList())
