@@ -4,7 +4,7 @@ import scipy.sparse
 
 from napari_neurtv import jobs, load_fit, restore_expression
 from napari_neurtv.points import table, trial
-from napari_neurtv.points.expression import gene_factors, measurements, model
+from napari_neurtv.points.expression import gene_factors, lone_values, measurements, model
 from napari_neurtv.points.expression.likelihoods import Block, Gaussian, NegativeBinomial
 from napari_neurtv.problems.problem import PointProblem
 from napari_neurtv.settings import Settings
@@ -56,6 +56,7 @@ def test_a_large_table_is_learnt_on_a_sample_and_read_in_blocks(cells, rng, monk
         (model, "VALUES_PER_BLOCK", 4000),
         (table, "VALUES_PER_BLOCK", 4000),
         (measurements, "_LEADING_GENES", 24),
+        (lone_values, "_GENES_PER_BLOCK", 4),
         (trial, "_MOST_GENE_MEMBERS", 400),
     ]:
         monkeypatch.setattr(module, name, value)

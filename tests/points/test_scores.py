@@ -60,3 +60,10 @@ def test_unstructured_genes_take_no_pattern_from_structured_ones(rng):
     assert np.std(restored[:, :20] - patterned) < 0.25 * np.std(counts[:, :20] - patterned)
     assert median_correlation(restored[:, 20:]) < 0.04
     assert np.median(abs(np.corrcoef(WAVE, restored[:, 20:].T)[0, 1:])) < 0.05
+
+
+def test_layers_that_each_spot_shows_by_itself_are_not_called_noise(rng):
+    counts = rng.poisson(rng.gamma(2, 30, (3, 100))[XY[:, 0].astype(int) // 10])
+    result = restore_expression(XY, counts)
+    assert abs(result.spatial_gain) < 0.005
+    assert not result.warnings

@@ -84,3 +84,14 @@ def test_neighbours_are_other_points_of_the_same_section(rng):
     np.testing.assert_array_equal((nearest >= 0).sum(1), np.repeat([4, 2, 0], [56, 3, 1]))
     assert (nearest[point, rank] != point).all()
     assert (places.sections[nearest[point, rank]] == places.sections[point]).all()
+
+
+@pytest.mark.parametrize("transform", [np.asarray, np.log1p])
+def test_a_gene_that_differs_between_sections_keeps_the_difference(transform, rng):
+    places, labels = rng.random((800, 2)), np.arange(800) % 2
+    means = np.exp(np.outer(np.sin(6 * places[:, 0]), rng.normal(0, 0.7, 20)))
+    means[labels == 0, 0] *= 0.7
+    values = transform(rng.poisson(means))
+    restored = restore_expression(places, values, sections=labels).restored
+    for own in (labels == 0, labels == 1):
+        np.testing.assert_allclose(restored[own].mean(0), values[own].mean(0), rtol=0.01)

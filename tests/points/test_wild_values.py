@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
-from napari_neurtv import restore_points
+from napari_neurtv import restore_expression, restore_points
 from napari_neurtv.points.places import Places
 from napari_neurtv.points.wild_values import DEFAULT_GAMMA, screen
 
@@ -69,3 +70,32 @@ def test_the_markers_of_a_rare_scattered_cell_type_are_kept(field, rng):
     values[9::100] += 8
     restored = restore_points(places, values).restored
     np.testing.assert_allclose(restored, truth, atol=0.5)
+
+
+def test_the_only_marker_of_a_rare_type_is_kept_among_many_columns(field, rng):
+    places, truth = field[0][:600], np.tile(field[1][:600, None], 5)
+    truth[::60, 0] += 8
+    result = restore_points(places, truth + rng.normal(0, 0.1, truth.shape))
+    np.testing.assert_allclose(result.restored, truth, atol=0.5)
+    assert not result.sparse.any()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_wild_counts_stay_where_they_are_and_spoil_no_others(form, field, rng):
+    places, means = field[0][:600], np.exp(np.outer(field[1][:600], rng.normal(0, 0.7, 20)))
+    wild = rng.random(means.shape) < 0.02
+    counts = rng.poisson(means) + 500 * wild
+    restored = restore_expression(places, form(counts)).restored
+    assert np.std((restored - means)[~wild]) < 0.4 * np.std((counts - means)[~wild])
+    np.testing.assert_allclose(restored[wild], counts[wild], rtol=0.05)
+    np.testing.assert_allclose(restored.sum(0), counts.sum(0), rtol=1e-4)
+
+
+def test_a_rare_marker_is_kept_in_normalised_values(field, rng):
+    means = rng.gamma(1, 3, (4, 20))[rng.integers(0, 4, 600)]
+    means[:, 0] = 0.05
+    means[::100, 0] = 30
+    levels = np.log1p(rng.poisson(means))
+    restored = restore_expression(field[0][:600], levels).restored[:, 0]
+    np.testing.assert_allclose(restored[::100], levels[::100, 0], rtol=0.05)
+    assert np.delete(restored, np.s_[::100]).max() < 0.3

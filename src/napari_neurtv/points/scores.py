@@ -27,6 +27,8 @@ class Scores:
     def __init__(self, points: int, columns: int) -> None:
         self._errors, self._gains, self._squares, self._baseline = np.zeros((4, columns))
         self._point_gains = np.zeros(points)
+        # Many deep genes can show a plain pattern and yet leave the positions nothing to add.
+        self.has_pattern = False
 
     def add(self, columns: Array | slice, fit: Array, placeless: Array, mean: Array) -> None:
         """Errors (points, columns), which are 0 where no value was hidden."""
@@ -57,6 +59,6 @@ class Scores:
         if gain is None or gain > _CLEAR_GAIN or len(self._point_gains) < _FEWEST_POINTS:
             return ()
         in_a_column = (self._gains > _COLUMN_ERRORS * np.sqrt(self._squares)).any()
-        if in_a_column or beats_chance(self._point_gains, _OVERALL_ERRORS):
+        if self.has_pattern or in_a_column or beats_chance(self._point_gains, _OVERALL_ERRORS):
             return ()
         return (NO_SPATIAL_STRUCTURE,)

@@ -45,6 +45,23 @@ class Table:
             return np.asarray(self._by_column[:, columns].toarray(order="C"))
         return np.asarray(self._values.take(columns, axis=1))
 
+    def take(self, rows: slice) -> Table:
+        return Table(self._values[rows])
+
+    def with_values(self, rows: Array, columns: Array, values: Array) -> Table:
+        """A table in which some entries are replaced."""
+        if not len(rows):
+            return self
+        if not self._is_sparse:
+            copy = self._values.copy()
+            copy[rows, columns] = values
+            return Table(copy)
+        old, new = (
+            scipy.sparse.csr_array((each, (rows, columns)), self.shape, self.dtype)
+            for each in (self._values[rows, columns], values)
+        )
+        return Table(self._values - old + new)
+
     def gaps(self, *, zeros_too: bool = False) -> Array | None:
         """True where a value is unknown, or None if none is."""
         if not zeros_too and not np.isnan(self.stored).any():

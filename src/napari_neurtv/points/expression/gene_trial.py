@@ -37,14 +37,22 @@ class GeneTrial:
         learnt, neighbourhood = self._learnt, Neighbourhood(self._places)
         placed = learnt.given(self._leading.train, components, self._alone)
         yield 0.0
-        placeless = self._placeless()
+        alone = self._alone.scores
+        has_data = np.broadcast_to(self._leading.train.seen.any(1, keepdims=True), alone.shape)
+        by_section = self._places.section_means(alone, has_data)
+        placeless = self._placeless(by_section)
         scored = scored & self._leading.hidden.seen.any(1) if len(self._groups) == 1 else scored
         scores = Scores(int(scored.sum()), sum(map(len, self._groups)))
+        scores.has_pattern = neighbourhood.are_alike((alone - by_section) * has_data)
         for group, (genes, columns) in enumerate(zip(learnt.groups, self._groups, strict=True)):
             yield group / len(self._groups)
             split = self._split(group) if group else self._leading
             fit, without = (
-                genes.predictions(split.train, Spots(spots.scores) if group else spots)
+                neighbourhood.with_totals(
+                    genes.likelihood,
+                    split.train,
+                    genes.predictions(split.train, Spots(spots.scores) if group else spots),
+                )
                 for spots in (placed, placeless)
             )
             fit = neighbourhood.corrected(genes.likelihood, split.train, fit)
@@ -52,10 +60,8 @@ class GeneTrial:
             scores.add(columns, *(split.hidden_errors(each)[scored] for each in predictions))
         return scores
 
-    def _placeless(self) -> Spots:
-        """Without positions a spot's section is still known, and gives its prior."""
-        learnt, train, scores = self._learnt, self._leading.train, self._alone.scores
-        has_data = np.broadcast_to(train.seen.any(1, keepdims=True), scores.shape)
-        prior = self._places.section_means(scores, has_data)
+    def _placeless(self, prior: Array) -> Spots:
+        """Without positions a spot's section is still known, and gives its `prior`."""
+        learnt, train = self._learnt, self._leading.train
         variances = np.maximum(learnt.variances - prior.var(0), learnt.own_variances)
         return gene_factors.infer(learnt.groups[0], train, prior, variances, self._alone, 2)

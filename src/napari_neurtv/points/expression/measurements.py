@@ -15,11 +15,13 @@ from napari_neurtv.points.expression.likelihoods import (
 )
 from napari_neurtv.points.progress import slices
 from napari_neurtv.points.table import Table
+from napari_neurtv.points.wild_values import DEFAULT_GAMMA
 
 _LEADING_GENES = 512
 _GENES_PER_GROUP = 256
 _HIDDEN_SHARE = 0.1
 _TEST_MOLECULES = 0.15
+_USUAL_SPREADS = 3.0  # one molecule of a sparse gene is far beyond its own noise, but not this
 _LEAST_PREDICTION = 0.01  # of a gene's mean: one count where none was expected must not decide
 
 
@@ -132,6 +134,20 @@ class Measurements:
         if self.unknown is None:
             return self._standardised(values, None, genes)
         return self._standardised(values, self.unknown[:, genes], genes).take(self.known)
+
+    def own_share(self, block: Block, means: Array, genes: Array) -> Array:
+        """How much of each value's departure from its prediction is real.
+
+        Without a law for the noise, that is what stands out both in its gene and among genes.
+        """
+        share = self.likelihood.own_share(block, means)
+        if self.are_counts:
+            return share
+        distance = abs(block.values - means) * block.seen
+        noise = np.sqrt(np.square(distance).sum(0) / np.maximum(block.seen.sum(0), 1))
+        usual = np.median(self.unit) / np.where(self.unit[genes] > 0, self.unit[genes], np.inf)
+        limit = np.maximum(DEFAULT_GAMMA * noise, _USUAL_SPREADS * usual)
+        return np.where(distance > limit, np.float32(1), share)
 
     def in_own_units(self, means: Array, genes: Array) -> Array:
         if self.are_counts:

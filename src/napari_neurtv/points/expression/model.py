@@ -15,7 +15,7 @@ import numpy as np
 from napari_neurtv.arrays import Array
 from napari_neurtv.points.cover import compact_groups
 from napari_neurtv.points.evidence import Decoder, Estimate, Evidence, HeldOut
-from napari_neurtv.points.expression import gene_factors, learning
+from napari_neurtv.points.expression import gene_factors, learning, lone_values
 from napari_neurtv.points.expression.gene_factors import Factors, Spots
 from napari_neurtv.points.expression.gene_trial import GeneTrial
 from napari_neurtv.points.expression.learning import Learnt
@@ -50,6 +50,9 @@ class ExpressionModel:
 
     def __init__(self, places: Places, table: Table, settings: Settings) -> None:
         counts, dropouts = settings.expression_kind == "counts", settings.zeros == "dropouts"
+        self._measured = table
+        self._lone = lone = lone_values.find(places, table, counts=counts, dropouts=dropouts)
+        table = table.with_values(lone.rows, lone.columns, lone.medians)
         self._data = data = Measurements(table, counts=counts, dropouts=dropouts)
         self.known, self.unknown = data.known, data.unknown
         self._places, self._seed = places.take(self.known), settings.seed
@@ -160,9 +163,8 @@ class ExpressionModel:
         restored = np.empty(self._data.table.shape, self._data.table.dtype)
         yield from within(self._predict(self._learnt, components, restored), 0, 0.6)
         for share, genes in self._gene_blocks():
-            block = self._data.whole_genes(genes)
             means = restored.take(genes, axis=1)[self.known].astype(np.float32, copy=False)
-            self._store(restored, genes, self._refined(block, means, denoise=denoise))
+            self._store(restored, genes, self._refined(genes, means, denoise=denoise))
             yield 0.6 + 0.4 * share
         self._finish(restored, components, denoise=denoise)
         self._prepared, self._first_picture = _Prepared(components, denoise, restored), None
@@ -207,19 +209,15 @@ class ExpressionModel:
             means[points] = rows
             yield some.stop / len(self.known)
 
-    def _refined(self, block: Block, means: Array, *, denoise: bool) -> Array:
-        """Add what each gene's neighbours show, and then what the value itself does."""
-        likelihood = self._data.likelihood
-        means = self._neighbourhood.corrected(likelihood, block, self._with_totals(block, means))
-        if denoise:
-            means += likelihood.own_share(block, means) * (block.values - means)
-        return self._with_totals(block, means) if denoise else means
-
-    def _with_totals(self, block: Block, means: Array) -> Array:
-        if not self._data.are_counts:
+    def _refined(self, genes: Array, means: Array, *, denoise: bool) -> Array:
+        """Add what each gene's section and neighbours show, and then what the value itself does."""
+        data, around = self._data, self._neighbourhood
+        likelihood, block = data.likelihood, data.whole_genes(genes)
+        means = around.corrected(likelihood, block, around.with_totals(likelihood, block, means))
+        if not denoise:
             return means
-        measured, fitted = (x.sum(0, dtype=np.float64) for x in (block.values, means * block.seen))
-        return np.asarray(means * (measured / np.where(fitted > 0, fitted, 1)).astype(np.float32))
+        means += data.own_share(block, means, genes) * (block.values - means)
+        return around.with_totals(likelihood, block, means)
 
     def _store(self, restored: Array, genes: Array, means: Array) -> None:
         rows = slice(None) if len(self.known) == len(restored) else self.known
@@ -227,7 +225,8 @@ class ExpressionModel:
 
     def _finish(self, restored: Array, components: Array, *, denoise: bool) -> None:
         """Spots with no data get the field alone, and known values are put back if they stay."""
-        table, unknown = self._data.table, self.unknown
+        table, unknown, lone = self._measured, self.unknown, self._lone
+        restored[lone.rows, lone.columns] += lone.excess
         for some in table.row_blocks():
             if unknown is not None and (empty := unknown[some].all(1)).any():
                 restored[some][empty] = self.decoder.values(components[some][empty])

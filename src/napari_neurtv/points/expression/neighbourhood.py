@@ -12,7 +12,8 @@ from napari_neurtv.points.expression.likelihoods import TINY, Block, Likelihood
 from napari_neurtv.points.places import Places
 
 _INNER, _ALL = 6, 18  # the first ring of a hexagonal array, and the first two
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS, _ERRORS_OF_ANY = 3.0, 4.0
+_PRIOR_WEIGHT = 10.0  # in molecules, or in spots for other values
 
 
 class Neighbourhood:
@@ -21,6 +22,9 @@ class Neighbourhood:
     def __init__(self, places: Places) -> None:
         self._nearest = places.neighbours(_ALL)
         self._sums = _summing(self._nearest)
+        self._section = np.unique(places.sections, return_inverse=True)[1]
+        entries = np.ones(len(places)), (self._section, np.arange(len(places)))
+        self._section_sums = scipy.sparse.csr_array(entries)
 
     def rings(self) -> list[Any]:
         """Matrices that average over the nearest neighbours, and over the next."""
@@ -32,6 +36,32 @@ class Neighbourhood:
         sums = _summing(self._nearest[:, :_INNER])
         values, seen = (part + sums @ part for part in block)
         return np.where(seen > 0, values / np.maximum(seen, 1), block.means())
+
+    def with_totals(self, likelihood: Likelihood, block: Block, predictions: Array) -> Array:
+        """`predictions` with each gene's measured total in each section.
+
+        Shared factors alone would erase a difference between samples that only one gene shows.
+        Where values are missing, a section's total is less sure and leans on the others'.
+        """
+        sums = self._section_sums
+        measured, fitted, seen = (
+            sums @ block.values,
+            sums @ (predictions * block.seen),
+            sums @ block.seen,
+        )
+        doubt = _PRIOR_WEIGHT * (1 - seen / sums.sum(1)[:, None]) + 1e-30
+        if likelihood.is_linear:
+            shift = (measured - fitted) / (seen + doubt)
+            return np.asarray(predictions + shift.astype(np.float32)[self._section])
+        overall = measured.sum(0) / (fitted.sum(0) + 1e-30)
+        ratio = (measured + doubt * overall) / (fitted + doubt)
+        return np.asarray(predictions * ratio.astype(np.float32)[self._section])
+
+    def are_alike(self, values: Array) -> bool:
+        """Whether neighbours agree beyond chance in any column, which sums to 0 in each section."""
+        products = values * (self._sums @ values)
+        error = np.sqrt(2 * np.square(products).sum(0, dtype=np.float64))
+        return bool((products.sum(0, dtype=np.float64) > _ERRORS_OF_ANY * error).any())
 
     def corrected(self, likelihood: Likelihood, block: Block, predictions: Array) -> Array:
         """`predictions` plus the neighbours' residuals, as far as a gene's residuals are alike.
