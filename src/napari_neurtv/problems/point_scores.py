@@ -26,7 +26,7 @@ def summary(result: Scored) -> str:
         return ""
     parts = [f"spatial gain {gain_text(result.spatial_gain)}"]
     parts.append(f"held-out R² {result.held_out_score:.2f}")
-    if result.sparse is not None and (wild := np.count_nonzero(result.sparse)):
+    if result.sparse is not None and (wild := int(np.count_nonzero(result.sparse))):
         parts.append(f"{wild:,} wild value{'s' * (wild != 1)} left out of the fit")
     return ", ".join(parts)
 
