@@ -63,3 +63,19 @@ def test_a_reopened_result_shows_before_and_after_on_one_scale(model, dock, run,
     assert visible(model) == ["Left after"]
     dock.shown_value.before.native.click()
     assert visible(model) == ["Left before"]
+
+
+def test_a_click_on_a_name_views_the_gene(model, dock, spots):
+    dock.source.points.picker.viewed.emit("Left")
+    assert visible(model) == ["Left"]
+
+
+def test_a_flat_result_looks_flat(model, dock, run):
+    noise = np.random.default_rng(2).normal(size=len(POSITIONS))
+    model.add_points(POSITIONS, name="noise", features={"level": noise})
+    run(dock)
+    assert "positions explain nothing" in dock.status.text
+    assert dock.status.text.index("Spatial gain") < dock.status.text.index("R²")
+    before, after = (model.layers[f"noise {key}"] for key in ("observed", "restored"))
+    assert before.face_contrast_limits == after.face_contrast_limits
+    assert after.face_color[:, 1].std() < 0.25 * before.face_color[:, 1].std()

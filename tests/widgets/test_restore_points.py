@@ -31,7 +31,7 @@ def test_a_feature_is_filled_beside_the_others(model, dock, run, run_copied_call
     assert cells.features["mass"].isna().sum() == 30
     opacity = model.layers["cells observed"].face_color[:, 3]
     np.testing.assert_array_equal(opacity == 0, UNKNOWN)
-    assert "Held-out R²" in dock.status.text
+    assert "Spatial gain" in dock.status.text
     kinds = [type(model.layers[f"cells {key}"]).__name__ for key in ("α", "θ")]
     assert kinds == ["Points", "Vectors"]
     np.testing.assert_array_equal(run_copied_call(dock)[:, 0], result.features["mass"])

@@ -93,8 +93,8 @@ def _standing_apart(
     # In a section that is too small to judge, each value is its own median.
     medians = np.where(neighbours[:, -1] < 0, values, _row_medians(around))
     excess = values - medians
-    noise = np.quantile(abs(excess[neighbours[:, -1] >= 0]) if excess.any() else 0, _QUANTILE)
-    noise = max(noise / _NORMAL_QUANTILE, least_noise)
+    spread = np.quantile(abs(excess[neighbours[:, -1] >= 0]) if excess.any() else 0, _QUANTILE)
+    noise = max(float(spread) / _NORMAL_QUANTILE, least_noise)
     if not noise:
         return np.zeros(len(values), bool), medians
     local_noise = _row_medians(abs(around - medians[:, None])) / _NORMAL_MEDIAN

@@ -42,6 +42,7 @@ class Result:
         if isinstance(self.source, GridInput):
             record["dtype"] = self.source.data.dtype.name
         if self.restoration.held_out_score is not None:
+            record["spatial_gain"] = self.restoration.spatial_gain
             record["held_out_score"] = self.restoration.held_out_score
         metadata = self.source.metadata | {"neurtv": record, "filled": self.restoration.filled}
         if self.restoration.filled is None:

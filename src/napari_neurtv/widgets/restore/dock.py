@@ -20,9 +20,10 @@ from napari_neurtv.result import FittedField
 from napari_neurtv.widgets.background import explain
 from napari_neurtv.widgets.controls import NO_LAYER, Form, button
 from napari_neurtv.widgets.device_choice import share_device
-from napari_neurtv.widgets.inputs import GridInput
+from napari_neurtv.widgets.inputs import GridInput, Input
 from napari_neurtv.widgets.panel import Dock, scrolling
 from napari_neurtv.widgets.regions import Sketch
+from napari_neurtv.widgets.restore import point_regions
 from napari_neurtv.widgets.restore.comparison import Comparison
 from napari_neurtv.widgets.restore.fit_panel import FitPanel
 from napari_neurtv.widgets.restore.preview import DRAWN, MOST_UNASKED_VALUES, PreviewArea, middle_of
@@ -134,6 +135,7 @@ class RestoreDock(Dock):
         self.source.changed.connect(self._on_source)
         self.source.selection_changed.connect(self._label_run)
         self.viewer.layers.events.removed.connect(self._label_run)
+        self.source.points.picker.viewed.connect(self.shown_value.view)
         self.settings.changed.connect(self._on_settings)
         self.settings.line_wanted.connect(self._begin_line)
         self.steering_timer.timeout.connect(self._steer)
@@ -151,11 +153,15 @@ class RestoreDock(Dock):
             whole = {self.bench.layer: self.source.read()} if alone else self.source.read_all()
             settings, parts = self.settings.settings(), dict(whole)
             for layer, source in whole.items():
+                part: Input | None
                 if isinstance(source, GridInput):
-                    if (part := self.area.crop(layer, source)) is None:
-                        self.status.say("Drag a rectangle on the image.")
-                        return
-                    parts[layer] = part
+                    part = self.area.crop(layer, source)
+                else:
+                    part = point_regions.crop(self.viewer, self.area, layer, source)
+                if part is None:
+                    self.status.say("Drag a rectangle over the part to preview.")
+                    return
+                parts[layer] = part
             grids = {layer: x for layer, x in parts.items() if isinstance(x, GridInput)}
             count = sum(math.prod(part.shape) for part in grids.values())
             if count <= MOST_UNASKED_VALUES:
@@ -181,7 +187,7 @@ class RestoreDock(Dock):
         self.comparison.wipe.native.setChecked(False)
         self.bench.choose(layer)
         self.quality.set_layer(layer)
-        self._buttons.reveal(self.area.choice, isinstance(layer, Image))
+        self._buttons.reveal(self.area.choice, layer is not None)
         self._label_run()
 
     def _on_task(self) -> None:

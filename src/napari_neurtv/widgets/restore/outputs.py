@@ -14,6 +14,7 @@ from napari_neurtv.arrays import Array, Region
 from napari_neurtv.tasks import TASKS
 from napari_neurtv.widgets import maps
 from napari_neurtv.widgets.inputs import GridInput, Input, PointInput, image_style, levels_of
+from napari_neurtv.widgets.point_values import colour_limits
 from napari_neurtv.widgets.results import RESULTS, LayerSet, Result, add_output, mark_name
 from napari_neurtv.widgets.stage import Stage, copy_looks, looks_alike, set_visible
 
@@ -166,9 +167,9 @@ class Outputs:
         if source.origin == "colours":
             layer.face_color = pictures.as_rgba(source.observed)
         else:
-            name = source.names[self.column]
-            limits = pictures.display_limits(result.restoration.restored[:, self.column])
-            maps.colour_points(layer, {name: source.observed_column(self.column)}, name, limits)
+            name, before = source.names[self.column], source.observed_column(self.column)
+            limits = colour_limits(before, result.restoration.restored[:, self.column])
+            maps.colour_points(layer, {name: before}, name, limits)
 
     def _show_point_maps(self, source: PointInput, result: Result) -> None:
         alpha, directions = result.restoration.alpha, maps.point_directions(result.restoration)
@@ -181,7 +182,8 @@ class Outputs:
         elif self._is_due("θ", result):
             stride = 1 + len(directions) // _MOST_GLYPHS
             chosen, gap = slice(None, None, stride), source.gap * stride**0.5
-            segments = orientation.glyphs(source.coordinates[chosen], directions[chosen], 0.8 * gap)
+            directions = source.along_all_axes(directions[chosen])
+            segments = orientation.glyphs(source.coordinates[chosen], directions, 0.8 * gap)
             maps.show_glyphs(
                 self.layers, "θ", segments, source.unscaled, gap / 7, **self._hidden("θ")
             )
@@ -226,6 +228,7 @@ def _fill(layer: Layer, result: Result, column: int) -> None:
         if source.origin == "expression":
             metadata["restored_expression"] = result.restoration.restored
             metadata["restored_genes"] = list(source.names)
+            metadata["spatial_gains"] = result.restoration.spatial_gains
     RESULTS[layer] = result
     layer.metadata = metadata
     mark_name(layer, is_incomplete=result.is_settled and not result.is_complete)
@@ -249,4 +252,5 @@ def _fill_points(layer: Points, source: PointInput, result: Result, column: int)
         if is_few or source.origin == "features":
             features |= dict(zip(source.names, restored.T, strict=True))
     features |= {f"{source.names[index]} filled": filled[:, index] for index in marked}
-    maps.colour_points(layer, features, name, pictures.display_limits(restored[:, column]))
+    limits = colour_limits(source.observed_column(column), restored[:, column])
+    maps.colour_points(layer, features, name, limits)

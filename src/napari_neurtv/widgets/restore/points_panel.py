@@ -18,7 +18,7 @@ from napari_neurtv.widgets.point_values import layer_table, likely_origin, likel
 from napari_neurtv.widgets.restore.picker import Picker
 
 NAN, GIVEN_VALUE, SELECTED = "NaN", "A given value", "The selected points"
-ONE_SECTION, UNDECIDED = "None: all points are neighbours", "Choose…"
+ONE_SECTION, UNDECIDED = "None", "Choose…"
 
 
 class PointsPanel(Form):

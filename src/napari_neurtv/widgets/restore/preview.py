@@ -39,7 +39,7 @@ class PreviewArea:
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer = viewer
         self.choice = ComboBox(
-            choices=[VISIBLE, DRAWN, SLICE], tooltip="The part of the image that Preview solves."
+            choices=[VISIBLE, DRAWN, SLICE], tooltip="The part of the layer that Preview solves."
         )
         self.sketch = regions.Sketch(viewer, "preview area", "add_rectangle")
 

@@ -8,6 +8,7 @@ from napari_neurtv.io.units import unit_ratios
 from napari_neurtv.settings import Settings, chosen_values
 from napari_neurtv.tasks import TASKS
 from napari_neurtv.widgets.inputs import GridInput, Input, PointInput
+from napari_neurtv.widgets.point_values import section_call
 
 
 def python_call(
@@ -20,7 +21,11 @@ def python_call(
     else:
         ratios = unit_ratios(source.table.units)
         coordinates = "layer.data * layer.scale" + f" * {ratios}" * (set(ratios) != {1})
-        before, arguments, after = _point_values(source, result_name), [coordinates, "values"], []
+        if source.time_axes:
+            coordinates = f"({coordinates})[:, {source.time_axes}:]"
+        sections, keywords = section_call(source)
+        before, after = _point_values(source, result_name) + sections, []
+        arguments = [coordinates, "values", *keywords]
     listed = "".join(f"    {each},\n" for each in arguments + _keywords(chosen_values(settings)))
     lines = [*before, f"result = napari_neurtv.{source.task}(\n{listed})", *after]
     imports = "import dataclasses\n" * any("dataclasses." in line for line in after)

@@ -67,6 +67,7 @@ class ShownValue(Form):
         self.section.currentIndexChanged.connect(self._on_section)
         self.before.native.toggled.connect(self._on_before)
         bench.result_changed.connect(self._refresh)
+        bench.stage.visibility_changed.connect(self._decorate)
         self._refresh()
 
     def view(self, name: str) -> None:
@@ -148,11 +149,14 @@ class ShownValue(Form):
         """Colour bars, the chosen section, and the shown value's score."""
         outputs = self._bench.outputs if self._source is not None else None
         results = [outputs.layers.get(key) for key in (RESTORED, OBSERVED, "α")] if outputs else []
+        restored = outputs.restored if outputs else None
         number = self.section.currentIndex() - 1
         for layer in (*results, *self._own.layers):
             if layer is None:
                 continue
-            layer.face_colorbar.visible = layer.face_color_mode == "colormap"
+            # The two sides of a wipe share the result's bar.
+            is_wiped = layer is not restored and len(layer.experimental_clipping_planes) > 0
+            layer.face_colorbar.visible = layer.face_color_mode == "colormap" and not is_wiped
             if self.section.count() > 2 and len(self._labels) == len(layer.data):
                 shown = (self._labels == number) | (number < 0)
                 if not np.array_equal(shown, layer.shown):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from napari_neurtv.problems import point_scores
 from napari_neurtv.settings import SPECS, Settings, chosen_values
 from napari_neurtv.widgets.results import Result
 
@@ -25,10 +26,10 @@ def describe(results: Sequence[Result], opening: str, requested: Settings) -> st
             sentences += [f"Warning: {name}{_as_sentence(x)}" for x in each.restoration.warnings]
     elif result.is_settled:
         sentences.append("The result is incomplete.")
+    if scores := point_scores.sentence(restoration):
+        sentences.append(scores)
     if levels := [f"{x.restoration.noise_level:.3g}" for x in results if x.restoration.noise_level]:
         sentences.append(f"Noise level {', '.join(levels)}.")
-    if restoration.held_out_score is not None:
-        sentences.append(f"Held-out R² {restoration.held_out_score:.2f} (1 is perfect).")
     if requested.lam is not None:
         sentences.append("λ is set by hand.")
     if result.source.region is not None:

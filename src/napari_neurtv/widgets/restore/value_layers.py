@@ -54,6 +54,7 @@ class ValueLayers:
                 assert made is not None
                 made.name = f"{name} {key}" if AFTER in values else name
                 maps.colour_points(made, {name: each}, name, limits)
+                made.refresh()  # or the thumbnail stays white
                 self._stage.place(made, layer, source, None)
             self.bring_forward(layer, before=before)
 
