@@ -15,6 +15,13 @@ PRIMARIES: tuple[Lut, ...] = tuple((_BLACK, c) for c in ((255, 0, 0), (0, 255, 0
 INKS: tuple[Lut, ...] = tuple(
     (_WHITE, colour) for colour in ((0, 255, 255), (255, 0, 255), (255, 255, 0), _BLACK)
 )
+NAMED: dict[str, Lut] = {
+    name: (_BLACK, colour)
+    for name, colour in (
+        ("cyan", (0, 255, 255)), ("magenta", (255, 0, 255)), ("yellow", (255, 255, 0)),
+        ("red", (255, 0, 0)), ("green", (0, 255, 0)), ("blue", (0, 0, 255)), ("gray", _WHITE),
+    )
+}  # fmt: skip
 _TOLERANCE = 1.5  # of 255; programs round their ramps differently
 _MAX_BEND = 4  # of 255, as the second difference of neighbouring entries
 _MAX_STEP = 16  # of 255, between neighbours among 256 entries; a colour cube's steps are longer

@@ -34,3 +34,20 @@ def test_a_format_that_cannot_be_read_gets_a_way_forward(tmp_path, monkeypatch, 
     with pytest.raises(io.FileError) as caught:
         io.read(tmp_path / name)
     assert advice in str(caught.value)
+
+
+def test_zeiss_colour_pictures_and_channel_colours(tmp_path):
+    pytest.importorskip("bioio_czi")
+    from pylibCZIrw import czi
+
+    blue_first = np.arange(4 * 6 * 3, dtype=np.uint8).reshape(4, 6, 3)
+    with czi.create_czi(str(tmp_path / "rgb.czi")) as file:
+        file.write(blue_first)
+    assert_array_equal(io.read(tmp_path / "rgb.czi").data, blue_first[..., ::-1])
+    colour = czi.Rgb8Color(*np.uint8([255, 128, 0]))
+    tint = czi.ChannelDisplaySettingsDataClass(True, czi.TintingMode.Color, colour, 0.0, 1.0)
+    with czi.create_czi(str(tmp_path / "grey.czi")) as file:
+        file.write(blue_first[..., :1].copy())
+        file.write_metadata(channel_names={0: "actin"}, display_settings={0: tint})
+    (channel,) = io.read(tmp_path / "grey.czi").channels
+    assert (channel.name, channel.lut[-1]) == ("actin", (255, 128, 0))

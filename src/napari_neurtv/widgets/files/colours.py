@@ -15,11 +15,7 @@ from napari_neurtv.io.records import Channel, Lut
 
 _MOST_CHANNELS = 8  # more are a spectrum or a panel of markers, and add up to white
 _LONGEST_NAME = 32  # importers label planes with whole sentences
-_RAMPS = {
-    "cyan": (0, 255, 255), "magenta": (255, 0, 255), "yellow": (255, 255, 0), "red": (255, 0, 0),
-    "green": (0, 255, 0), "blue": (0, 0, 255), "gray": (255, 255, 255),
-}  # fmt: skip
-_BUILT_IN = {luts.ramp(colour): name for name, colour in _RAMPS.items()}
+_BUILT_IN = {lut: name for name, lut in luts.NAMED.items()}
 _SAME_COLOUR = 2  # of 255
 
 
@@ -41,7 +37,7 @@ def composite_looks(raster: Raster, name: str) -> list[Channel]:
     if set(stated) == {luts.GREY}:  # what programs write when they know nothing
         stated = [None] * len(channels)
     usual = ("magenta", "green") if len(channels) == 2 else ()
-    ramps = dict.fromkeys(luts.ramp(_RAMPS[colour]) for colour in (*usual, *_RAMPS))
+    ramps = dict.fromkeys(luts.NAMED[colour] for colour in (*usual, *luts.NAMED))
     spare = (lut for lut in ramps if lut not in stated)
     looks = []
     for number, (channel, lut) in enumerate(zip(channels, stated, strict=True), 1):

@@ -132,7 +132,7 @@ def _display(raster: Raster, kept: Mapping[str, Any]) -> dict[str, Any]:
     if channels and len(limits) == 2 * len(channels):
         metadata |= {"min": limits[0], "max": limits[1]}
         if len(channels) > 1:
-            metadata["Ranges"] = limits
+            metadata["Ranges"] = tuple(limits)
     if len(channels) > 1 and any(channel.lut for channel in channels):
         tables = (luts.table_of(channel.lut or luts.GREY) for channel in channels)
         metadata["LUTs"] = [np.ascontiguousarray(table.T) for table in tables]
