@@ -12,7 +12,7 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject, QSignalBlocker, Qt
-from qtpy.QtGui import QShowEvent
+from qtpy.QtGui import QPaintEvent, QShowEvent
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QComboBox,
@@ -21,6 +21,9 @@ from qtpy.QtWidgets import (
     QHBoxLayout,
     QLabel,
     QSizePolicy,
+    QStyle,
+    QStyleOptionComboBox,
+    QStylePainter,
     QWidget,
 )
 
@@ -28,6 +31,7 @@ from napari_neurtv.widgets.background import explain
 
 NO_LAYER = "Open an image or points, such as File > Open Sample > NeurTV."
 _LONGEST_LABEL = "Missing pixels "  # longer ones wrap
+_ARROW_ROOM = 48  # pixels that a drop-down list needs beside its text
 
 
 def button(text: str, tooltip: str, on_click: Callable[[], object]) -> PushButton:
@@ -235,6 +239,18 @@ class LayerChoice(QComboBox):
             if self._value in self._options:
                 self.setCurrentIndex(self._options.index(self._value))
         self._announce()
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        """A long name loses its middle, since its end tells a file's channels apart."""
+        option = QStyleOptionComboBox()
+        self.initStyleOption(option)
+        room = self.width() - _ARROW_ROOM
+        option.currentText = self.fontMetrics().elidedText(
+            option.currentText, Qt.TextElideMode.ElideMiddle, room
+        )
+        with QStylePainter(self) as painter:
+            painter.drawComplexControl(QStyle.ComplexControl.CC_ComboBox, option)
+            painter.drawControl(QStyle.ControlElement.CE_ComboBoxLabel, option)
 
     def _announce(self) -> None:
         value = self._options[self.currentIndex()] if self._options else None

@@ -128,6 +128,7 @@ class Progress(Form):
         self._viewer, self._status = viewer, status
         self._runners: list[Runner] = []
         self._time_left = TimeLeft()
+        self._grid.setVerticalSpacing(2)
         self.bar = QProgressBar()
         self.bar.setFixedHeight(16)
         self.bar.setValue(0)

@@ -39,6 +39,8 @@ class Result:
             record["incomplete"] = True
         if self.restoration.warnings:
             record["warnings"] = list(self.restoration.warnings)
+        if self.restoration.noise is not None:
+            record["noise"] = self.restoration.noise.summary()
         if isinstance(self.source, GridInput):
             record["dtype"] = self.source.data.dtype.name
         if self.restoration.held_out_score is not None:

@@ -53,17 +53,20 @@ def test_an_additive_preview_is_not_added_to_its_input(
 
 
 def test_selected_layers_are_restored_in_one_run(model, dock, run, settle, add_channels, visible):
-    sources = add_channels(model, blending="additive")
+    sources, levels = add_channels(model, blending="additive"), []
+    sources[0].data = 2 * sources[0].data
     model.layers.selection = set(sources)
     assert dock.run_button.text == "Run 2 layers"
     run(dock)
     assert visible(model) == ["a restored", "b restored"]
     for source in sources:
         result = model.layers[f"{source.name} restored"]
-        alone = napari_neurtv.denoise(source.data, max_num_iter=12).restored
-        np.testing.assert_array_equal(result.data, alone)
+        alone = napari_neurtv.denoise(source.data, max_num_iter=12)
+        levels.append(alone.noise_level)
+        np.testing.assert_array_equal(result.data, alone.restored)
         assert result.colormap == source.colormap
     assert dock.run_button.text == "Run 2 layers"
+    assert "Noise level {:.3g}, {:.3g}.".format(*levels) in dock.status.text
     dock.settings.set("lam", 0.5)
     settle(dock)
     for name in ("a restored", "b restored"):

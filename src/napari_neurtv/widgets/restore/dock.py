@@ -10,7 +10,7 @@ from functools import partial
 
 from napari.components import ViewerModel
 from napari.layers import Image
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QSizePolicy, QTabWidget, QWidget
 
 from napari_neurtv.analysis.orientation import angle_of
@@ -26,6 +26,7 @@ from napari_neurtv.widgets.regions import Sketch
 from napari_neurtv.widgets.restore import point_regions
 from napari_neurtv.widgets.restore.comparison import Comparison
 from napari_neurtv.widgets.restore.fit_panel import FitPanel
+from napari_neurtv.widgets.restore.noise_tab import NoiseTab
 from napari_neurtv.widgets.restore.preview import DRAWN, MOST_UNASKED_VALUES, PreviewArea, middle_of
 from napari_neurtv.widgets.restore.profiles import TraceTab
 from napari_neurtv.widgets.restore.quality_tab import QualityTab
@@ -64,6 +65,7 @@ class RestoreDock(Dock):
         self.quality = QualityTab(self, bench)
         self.spectrum = SpectrumTab(self, bench)
         self.trace = TraceTab(self, bench)
+        self.noise = NoiseTab(bench)
         self.sweep = SweepPanel(bench, partial(self._on_part, alone=True))
         self.saved_type = SavedType(bench)
         self.zarr = ZarrOffer(self, bench, self.saved_type)
@@ -110,11 +112,15 @@ class RestoreDock(Dock):
         tools.stretch()
         self.tabs = QTabWidget()
         self.tabs.setMinimumHeight(110)
+        self.tabs.setElideMode(
+            Qt.TextElideMode.ElideRight
+        )  # or the last of six would be out of sight
         self.tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
         pages: dict[str, QWidget] = {
             "Quality": self.quality,
             "Spectrum": self.spectrum,
             "Trace": self.trace,
+            "Noise": self.noise,
             "Tools": tools,
             "Advanced": self.settings.advanced,
         }
@@ -204,7 +210,7 @@ class RestoreDock(Dock):
             elif by_hand := set_by_hand(self.settings.settings()):
                 self.status.warn(f"{by_hand} Advanced > Reset goes back to automatic.")
             elif isinstance(layer, Image) and shows_through(layer):
-                self.status.say("Press Run. Select several layers to restore them in one Run.")
+                self.status.say("Press Run. Layers that are selected together share one Run.")
             else:
                 self.status.say("Press Run. The defaults need no tuning.")
 
@@ -228,10 +234,14 @@ class RestoreDock(Dock):
                 source = GridInput.of(layer, self.source.task.value, self.source.image.letters)
         for tab in (self.spectrum, self.trace):
             tab.set_source(source)
-            index = self._pages.index(tab)
-            if not tab.applies and self.tabs.currentIndex() == index:
-                self.tabs.setCurrentIndex(0)
-            self.tabs.setTabVisible(index, tab.applies)
+            self._offer_tab(tab, tab.applies)
+        self._offer_tab(self.noise, layer is None or isinstance(layer, Image))
+
+    def _offer_tab(self, page: QWidget, applies: bool) -> None:
+        index = self._pages.index(page)
+        if not applies and self.tabs.currentIndex() == index:
+            self.tabs.setCurrentIndex(0)
+        self.tabs.setTabVisible(index, applies)
 
     def _on_settings(self) -> None:
         self._withdraw_question()

@@ -27,9 +27,9 @@ def _key(names: Iterable[str], colours: Iterable[str]) -> str:
 
 
 class Plot:
-    """Up to two named curves, and some pinned ones. `widget` goes into a layout."""
+    """Up to two named curves, some pinned ones and dots. `widget` goes into a layout."""
 
-    def __init__(self, viewer: ViewerModel) -> None:
+    def __init__(self, viewer: ViewerModel, y_label: str = "") -> None:
         self._viewer = viewer
         self.widget = pyqtgraph.PlotWidget(enableMenu=False)
         self.widget.setMinimumHeight(100)
@@ -38,8 +38,13 @@ class Plot:
         self.widget.getAxis("left").tickStrings = self._tick_labels
         self.widget.setMouseEnabled(False, False)
         self.widget.hideButtons()
+        if y_label:
+            self.widget.setLabel("left", y_label)
         self.widget.getPlotItem().layout.setContentsMargins(1, 6, 6, 5)  # room for the labels
         self.curves = [self.widget.plot(pen=colour, connect="finite") for colour in _COLOURS]
+        self.dots = self.widget.plot(
+            pen=None, symbolPen=None, symbolBrush=_COLOURS[1], symbolSize=4
+        )
         self.pins: list[Any] = []
         self.pin_key = note()
         self.pin_key.setTextFormat(Qt.TextFormat.RichText)
@@ -49,7 +54,15 @@ class Plot:
         viewer.events.theme.connect(self._apply_theme)
         self._apply_theme()
 
-    def draw(self, x: Any, lines: dict[str, Any], x_label: str, *, log: bool = False) -> None:
+    def draw(
+        self,
+        x: Any,
+        lines: dict[str, Any],
+        x_label: str,
+        *,
+        log: bool = False,
+        from_zero: bool = False,
+    ) -> None:
         if self._layout != (*lines, x_label, log):
             self._layout = (*lines, x_label, log)
             self.clear()
@@ -58,6 +71,13 @@ class Plot:
             self.widget.setLabel("bottom", f"{html.escape(x_label)} &nbsp; {_key(lines, _COLOURS)}")
         for curve, y in zip(self.curves, lines.values(), strict=False):
             curve.setData(x, np.log10(np.where(y > 0, y, np.nan)) if log else y)
+        if from_zero:
+            self._include_zero()
+
+    def draw_dots(self, x: Any, y: Any) -> None:
+        """Measurements beside the curves, on an axis from zero."""
+        self.dots.setData(x, y)
+        self._include_zero()
 
     def draw_pins(self, x: Any, lines: dict[str, Any], caption: str) -> None:
         """More curves, whose key follows `caption` in the label `pin_key`."""
@@ -79,8 +99,12 @@ class Plot:
         self._marker.setValue(float(x))
 
     def clear(self) -> None:
-        for curve in self.curves:
+        for curve in (*self.curves, self.dots):
             curve.setData([], [])
+
+    def _include_zero(self) -> None:
+        top = max(item.dataBounds(1)[1] or 0 for item in (*self.curves, self.dots))
+        self.widget.setYRange(0, 1.05 * top or 1)
 
     def _tick_labels(self, values: list[float], *_: float) -> list[str]:
         # pyqtgraph's own logarithmic axis overlaps its labels in a plot this low.

@@ -9,13 +9,14 @@ from typing import Any
 from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit
 from psygnal import Signal
 
-from napari_neurtv.defaults import applies, with_defaults
+from napari_neurtv.defaults import NOISE_SETTINGS, applies, with_defaults
 from napari_neurtv.settings import SPECS, Settings
 from napari_neurtv.tasks import TASKS, Task
 from napari_neurtv.widgets.controls import Form, button, typed_number
 from napari_neurtv.widgets.restore.strength import Strength
 
 _MAIN = ("regularizer", "theta", "oversampling", "denoise_known", "zeros")
+_FIRST = (*_MAIN, *NOISE_SETTINGS, "gamma")
 _DECIDE_DEFAULTS = ("regularizer", "backbone", "preset")
 _DEFAULTS = asdict(Settings())
 _DEVICES = ("auto", "cpu", "cuda", "mps")
@@ -59,7 +60,7 @@ class SettingsPanel:
         self.main.add(lam.label, self.strength.number, self.strength.auto, tooltip=lam.help)
         self.main.add("", self.strength.slider, tooltip=f"{lam.help} Drag while it runs.")
         self.strength.changed.connect(self._on_edited)
-        for name in (*_MAIN, *(name for name in SPECS if name not in (*_MAIN, "lam"))):
+        for name in (*_FIRST, *(name for name in SPECS if name not in (*_FIRST, "lam"))):
             self.controls[name] = self._make_control(name)
             extras = [self.draw_line] if name == "theta" else []
             spec = SPECS[name]

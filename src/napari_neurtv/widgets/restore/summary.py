@@ -17,13 +17,11 @@ def set_by_hand(settings: Settings) -> str:
 
 
 def describe(results: Sequence[Result], opening: str, requested: Settings) -> str:
-    """The state of a solve, with the figures of the first result and the warnings of all."""
+    """The state of a solve, with the noise levels and warnings of all its results."""
     result = results[0]
     restoration, sentences = result.restoration, [opening]
     if result.is_complete:
-        for each in results:
-            name = f"{each.source.name}: " * (len(results) > 1)
-            sentences += [f"Warning: {name}{_as_sentence(x)}" for x in each.restoration.warnings]
+        sentences += _warnings(results)
     elif result.is_settled:
         sentences.append("The result is incomplete.")
     if scores := point_scores.sentence(restoration):
@@ -32,10 +30,24 @@ def describe(results: Sequence[Result], opening: str, requested: Settings) -> st
         sentences.append(f"Noise level {', '.join(levels)}.")
     if requested.lam is not None:
         sentences.append("λ is set by hand.")
+    if requested.sigma is not None or requested.gain is not None:
+        sentences.append("The noise is set by hand.")
     if result.source.region is not None:
         sentences.append("Run applies this strength to everything.")
     return " ".join(sentences)
 
 
-def _as_sentence(text: str) -> str:
-    return text.rstrip(".") + "."
+def _warnings(results: Sequence[Result]) -> list[str]:
+    """Each once, with the layers that it is about unless that is all of them."""
+    layers: dict[str, list[str]] = {}
+    for each in results:
+        for text in each.restoration.warnings:
+            layers.setdefault(text.rstrip("."), []).append(each.source.name)
+    return [
+        f"Warning{f' for {_quoted(names)}' * (len(names) < len(results))}: {text}."
+        for text, names in layers.items()
+    ]
+
+
+def _quoted(names: list[str]) -> str:
+    return ", ".join(map(repr, names))

@@ -205,11 +205,12 @@ class Workbench:
             first = next(iter(results.values()))
             if self.result is None or self.result.source is not first.source:
                 self.column = self._column_in(first.source)
-            for outputs in sorted(results, key=lambda x: self.viewer.layers.index(x.source)):
+            in_order = sorted(results, key=lambda x: self.viewer.layers.index(x.source))
+            for outputs in in_order:
                 outputs.show(results[outputs], self.column)
             self._set_result(first)
             if not self.status.is_error and not self.status.answers:
-                self._report(list(results.values()))
+                self._report([results[outputs] for outputs in in_order])
 
     def _column_in(self, source: Input) -> int:
         """Where a new source has the value that is shown now."""
