@@ -132,3 +132,11 @@ def test_the_noise_and_the_warnings_are_printed_and_recorded(command, noisy, mon
     assert outcome.complaints == ["napari-neurtv: warning: in.tif: look again"]
     assert how_made["noise"]["sigma"] == [pytest.approx(200, rel=0.15)]
     assert f"Noise: {how_made['noise']['found'][0]}" in outcome.output
+
+
+def test_windows_words_for_a_lack_of_memory_get_the_advice(command, noisy, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("DefaultCPUAllocator: not enough memory: you tried to allocate 9 bytes")
+
+    monkeypatch.setattr("napari_neurtv.jobs.start", fail)
+    assert "write images to .zarr" in command("denoise in.tif -o out.tif").only_error()

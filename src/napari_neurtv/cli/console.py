@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 PROGRAM = "napari-neurtv"
 _FLAGS = {"write floating point": "--float", "ask for the source's type": "--round"}
+_NO_MEMORY = ("can't allocate memory", "not enough memory")  # torch's words; the latter on Windows
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
@@ -39,7 +40,7 @@ def explain(error: Exception) -> str:
         return error.naming(f"--{error.option}")
     if isinstance(error, OutputExistsError):
         return f"{error.path} exists: choose another name, or add --overwrite"
-    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+    if isinstance(error, MemoryError) or any(words in str(error) for words in _NO_MEMORY):
         return "there is not enough memory: write images to .zarr, or choose fewer genes"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
