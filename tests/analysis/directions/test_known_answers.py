@@ -96,6 +96,7 @@ UNDIRECTED = {
     "noise": NOISE,
     "noise under uneven light": NOISE + np.linspace(0, 10, 96),
     "uneven light": np.add.outer(np.arange(48.0), np.arange(48.0)),
+    "light along one axis": np.tile(np.arange(96.0), (24, 1)),
     "rings": np.sin(np.hypot(*(np.indices((64, 64)) - 31.5)) / 2),
     "mesh": stripes(30) + stripes(120),
 }

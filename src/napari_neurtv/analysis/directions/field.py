@@ -23,6 +23,7 @@ _RADIUS = 4.0  # of a Gaussian, in sigmas
 _BORDER = 2  # gradients this near to an edge or a gap depend on values that were made up
 _LIGHT_REACH = 32  # in scales; the mean slope within this distance is taken for uneven light
 _FAINTEST_CHANGE = 0.2  # in noise levels over one `scale`; few fits to pure noise reach it
+_LIGHT_LEFT = 0.01  # of the slope of uneven light; the border and the fit leave up to this behind
 _ROUNDING = 100  # in machine epsilons of the largest value
 _MAD_TO_SIGMA = 1.4826
 _STRONG_PERCENTILE = 99
@@ -94,7 +95,8 @@ def direction_field(
     # Centred and scaled, so that the squares fit float32 whatever the data's range.
     values = fitted[known] if known.any() else np.zeros(1, fitted.dtype)
     centre, reach = values.mean(dtype=np.float64), float(np.ptp(values)) or 1.0
-    tensor = _structure_tensor(((fitted - centre) / reach).astype(np.float32), known, pixel, scale)
+    scaled = ((fitted - centre) / reach).astype(np.float32)
+    tensor, light = _structure_tensor(scaled, known, pixel, scale)
     energy = sum(tensor[axis, axis] for axis in range(fitted.ndim)) * np.ones((), fitted.dtype)
     energy *= reach**2
     angle, elevation, coherency = (_in_plane if fitted.ndim == 2 else _in_volume)(tensor)
@@ -104,6 +106,7 @@ def direction_field(
     coherency[~known] = energy[~known] = np.nan
     rounding = _ROUNDING * float(np.finfo(fitted.dtype).eps * np.abs(values).max())
     floor = (_FAINTEST_CHANGE * max(_noise_level(observed - fitted), rounding) / scale) ** 2
+    floor = max(floor, (_LIGHT_LEFT * light * reach) ** 2)
     width = math.sqrt(4 * math.pi * (scale**2 + GRADIENT_SIGMA**2))
     window = float(np.minimum(width / pixel, fitted.shape).prod())
     return DirectionField(angle, coherency, energy, elevation, floor, window)
@@ -116,8 +119,8 @@ def _noise_level(residual: Array) -> float:
 
 def _structure_tensor(
     image: Array, known: Array, pixel: Array, scale: float
-) -> dict[tuple[int, int], Array]:
-    """The upper triangle of the windowed mean of ∇f ∇fᵀ.
+) -> tuple[dict[tuple[int, int], Array], float]:
+    """The upper triangle of the windowed mean of ∇f ∇fᵀ, and the typical slope of uneven light.
 
     The filters are round in physical space, or white noise would seem to have a direction.
     """
@@ -139,7 +142,8 @@ def _structure_tensor(
     has_slope = nearby(_squared(gradient)) >= _squared(light) / 2
     gradient = [part - has_slope * slope for part, slope in zip(gradient, light, strict=True)]
     pairs = combinations_with_replacement(range(image.ndim), 2)
-    return {(i, j): nearby(gradient[i] * gradient[j]) for i, j in pairs}
+    tensor = {(i, j): nearby(gradient[i] * gradient[j]) for i, j in pairs}
+    return tensor, math.sqrt(np.mean(has_slope * _squared(light)))
 
 
 def _gradient(image: Array, known: Array, pixel: Array) -> list[Array]:
