@@ -25,6 +25,7 @@ _LOOKS: dict[str, tuple[str, tuple[float, float] | None]] = {
     "elevation": ("turbo", (-90, 90)),
     "angle": ("hsv", (0, 180)),
 }
+_FLAT_ALPHA = (0.9, 1.1)
 _COLOURED_BY: WeakKeyDictionary[Layer, str] = WeakKeyDictionary()
 
 
@@ -50,7 +51,10 @@ def show_image_map(
 
 
 def _limits(symbol: str, values: Array) -> tuple[float, float]:
-    return _LOOKS[symbol][1] or pictures.display_limits(values)
+    low, high = _LOOKS[symbol][1] or pictures.display_limits(values)
+    if symbol == "α":  # or a map that is all but flat would show convincing clusters
+        return min(low, _FLAT_ALPHA[0]), max(high, _FLAT_ALPHA[1])
+    return low, high
 
 
 def show_point_map(
