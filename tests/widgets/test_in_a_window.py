@@ -34,6 +34,7 @@ def test_every_sample_is_ready_to_run_and_the_docks_fit_a_laptop(viewer, settle,
     dock = add_dock(viewer)
     for index, (sample, task) in enumerate(TASK_OF_SAMPLE.items()):
         viewer.theme = ("dark", "light")[index % 2]
+        viewer.layers.clear()
         viewer.open_sample("napari-neurtv", sample)
         source = dock.source.read()
         assert source.task == task

@@ -15,8 +15,8 @@ from napari_neurtv.tasks import TASKS, Task
 from napari_neurtv.widgets.controls import Form, button, typed_number
 from napari_neurtv.widgets.restore.strength import Strength
 
-_MAIN = ("regularizer", "theta", "oversampling", "denoise_known", "zeros")
-_FIRST = (*_MAIN, *NOISE_SETTINGS, "gamma")
+_MAIN = ("regularizer", "theta", "denoise_known")
+_FIRST = (*_MAIN, "zeros", *NOISE_SETTINGS, "gamma", "oversampling")
 _DECIDE_DEFAULTS = ("regularizer", "backbone", "preset")
 _DEFAULTS = asdict(Settings())
 _DEVICES = ("auto", "cpu", "cuda", "mps")
