@@ -169,3 +169,13 @@ def test_one_compressed_strip_cannot_claim_any_size(tmp_path):
             file.pages.first.tags[name].overwrite(40000)
     with pytest.raises(io.FileError, match=r"claims 2\.98 GiB"):
         io.read(tmp_path / "a.tif")
+
+
+def test_the_first_pages_tags_are_kept_and_those_of_later_pages_named(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for time in range(3):
+            file.write(np.ones((4, 6)), description=f"t={time}", software="Acq 2", metadata=None)
+    with pytest.warns(io.FileWarning, match="does not keep the tags of the later pages$"):
+        io.write(tmp_path / "b.tif", io.read(tmp_path / "a.tif"))
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        assert (file.pages.first.description, file.pages.first.software) == ("t=0", "Acq 2")

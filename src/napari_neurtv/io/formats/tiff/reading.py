@@ -21,6 +21,7 @@ _RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: "µm"}
 _INCH = 2
 _SCREEN_DPI = ((1, 1), (72, 72))  # what programs write when they know nothing
 _PLAIN_KINDS = ("generic", "uniform")
+_OWN_KINDS = (*_PLAIN_KINDS, "shaped", "imagej", "ome")  # which can be written alike
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,7 @@ class Original:
     is_compressed: bool = False
     extrasamples: tuple[int, ...] = ()
     description: bytes | None = None
+    software: bytes | None = None
     shaped: dict[str, Any] | None = None  # tifffile's own JSON description
     imagej: dict[str, Any] = field(default_factory=dict)
     ome: str | None = None
@@ -123,6 +125,8 @@ def _original(file: Any, index: int) -> Original:
     series = file.series[index]
     page, kind = series.keyframe, series.kind
     described = page.tags.get(tags.DESCRIPTION) if kind in _PLAIN_KINDS else None
+    # Readers tell some makers' layouts by the software's name, so those do not inherit it.
+    maker = page.tags.get(tags.SOFTWARE) if kind in _OWN_KINDS else None
     is_stale = page.is_shaped or page.is_imagej or page.is_ome
     resolution = {}
     if all(code in page.tags for code in tags.RESOLUTION[:2]) and all(page.resolution):
@@ -135,6 +139,7 @@ def _original(file: Any, index: int) -> Original:
         is_compressed=page.compression != 1,
         extrasamples=tuple(map(int, page.extrasamples)),
         description=tags.raw_value(described).rstrip(b"\0") if described and not is_stale else None,
+        software=tags.raw_value(maker).rstrip(b"\0") if maker else None,
         shaped=json.loads(page.shaped_description) if _has_json(series) else None,
         imagej=dict(file.imagej_metadata or {}),
         ome=ome.single_image(file.ome_metadata, index) if kind == "ome" else None,
@@ -195,7 +200,7 @@ def _extras(path: Path, series: Any, raster: Raster, original: Original) -> dict
     codes = [tag[0] for tag in original.tags if not (where and tag[0] in geo.POSITION_TAGS)]
     has_items = any(item.get("role") != "colorinterp" for item, _ in geo.other_items(original.gdal))
     is_described = original.description or (original.shaped or {}).keys() - {"shape", "axes"}
-    is_foreign = series.kind not in (*_PLAIN_KINDS, "shaped", "imagej", "ome")
+    is_foreign = series.kind not in _OWN_KINDS
     return {
         "tiff": tags.label(codes)
         + ["the coordinate system"] * geo.has_own_crs(page.tags, where)
@@ -204,6 +209,7 @@ def _extras(path: Path, series: Any, raster: Raster, original: Original) -> dict
         **imagej.extras(original.imagej, raster),
         "ome": ome.extras(original.ome) if original.ome else [],
         NOWHERE: tags.not_inherited(page)
+        + ["the tags of the later pages"] * tags.differ_between_pages(series)
         + ["the instrument's own record"] * is_foreign
         + world_file.unread_beside(path, reads_mask=True),
     }

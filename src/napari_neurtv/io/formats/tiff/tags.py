@@ -44,6 +44,19 @@ def not_inherited(page: Any) -> list[str]:
     return [label for code, label in _BOUND_TO_FILE.items() if code in page.tags]
 
 
+def differ_between_pages(series: Any) -> bool:
+    """Whether the last page has tags of its own, such as a name. Only the first's are inherited."""
+    if len(series) < 2 or series.is_multifile or getattr(series[-1], "is_virtual", False):
+        return False
+
+    def stated(page: Any) -> set[tuple[int, Any]]:
+        described = page.tags.get(DESCRIPTION)
+        own = [(code, value) for code, _, _, value in inherited(page)]
+        return {*own, *([(DESCRIPTION, raw_value(described))] if described else ())}
+
+    return not stated(series[-1].aspage()) <= stated(series.keyframe)
+
+
 def raw_value(tag: Any) -> Any:
     """As stored; tifffile turns many into dictionaries, which it cannot write."""
     handle = tag.parent.filehandle

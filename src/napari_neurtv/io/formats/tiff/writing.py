@@ -51,6 +51,7 @@ def write(path: Path, raster: Raster) -> list[str]:
         file.write(
             raster.data,
             extratags=[(c, t, n, v, c != tags.ORIENTATION) for c, t, n, v in extratags],
+            software=original.software,
             iccprofile=raster.source.get("icc_profile"),
             **keywords,
         )
