@@ -1,6 +1,6 @@
 """Regenerate the pictures in docs/images from the samples.
 
-Run it with a display, or as: xvfb-run -a -s "-screen 0 1366x768x24" python scripts/screenshots.py
+Run it with a display, or as: xvfb-run -a -s "-screen 0 1440x900x24" python scripts/screenshots.py
 """
 
 import argparse
@@ -12,7 +12,7 @@ from PIL import Image, ImageOps
 from qtpy.QtWidgets import QApplication
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
-WINDOW = (1366, 740)
+WINDOW = (1440, 900)
 LARGEST_FILE = 500_000
 
 
@@ -39,6 +39,7 @@ def run(viewer, sample):
 
 def restore(viewer):
     dock = run(viewer, "noisy-photograph")
+    dock.tabs.setCurrentIndex(3)
     dock.comparison.beside.native.click()
     return dock
 
@@ -48,9 +49,11 @@ def hyperspectral(viewer):
     dock.tabs.setCurrentIndex(1)
     dock.spectrum.composite.value = True
     settle(dock)
-    viewer.layers["synthetic cube sparse noise"].visible = True
-    viewer.canvas.grid.enabled = True
-    viewer.cursor.position = (23, 30, 90)
+    for position in ((23, 70, 30), (23, 30, 90)):
+        viewer.cursor.position = position
+        dock.spectrum.pin_cursor()
+    viewer.cursor.position = (23, 60, 60)
+    dock.comparison.wipe.native.click()
     return dock
 
 
