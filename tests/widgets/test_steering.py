@@ -112,6 +112,7 @@ def windows_load_error():
     ("failure", "message"),
     [
         (torch.OutOfMemoryError("CUDA out of memory"), "not enough memory"),
+        (RuntimeError("DefaultCPUAllocator: not enough memory"), "Preview a region"),
         (MemoryError(), "not enough memory"),
         (RuntimeError("shapes differ\nat frame 0"), "RuntimeError: shapes differ)"),
         (windows_load_error(), "napari-neurtv view"),

@@ -18,7 +18,8 @@ def explain(error: BaseException) -> str:
     """A sentence for the user. The traceback of anything unforeseen goes to the log."""
     text = str(error).strip()
     if isinstance(error, MemoryError) or any(
-        sign in text.lower() for sign in ("out of memory", "can't allocate memory")
+        sign in text.lower()
+        for sign in ("out of memory", "can't allocate memory", "not enough memory")
     ):
         return (
             "There is not enough memory. Preview a region, solve slice by slice, lower the tile "

@@ -53,7 +53,7 @@ def actions(viewer, dock, choose, noisy):
         lambda: panel.roles and pick(choose(panel.roles).native),
         lambda: dock.settings.strength.slider.setValue(choose(range(-200, 0))),
         lambda: comparison.line.setValue(choose(range(comparison.line.maximum() + 1))),
-        lambda: dock.tabs.setCurrentIndex(choose(range(3))),
+        lambda: dock.tabs.setCurrentIndex(choose(range(4))),
         lambda: setattr(viewer.dims, "ndisplay", choose([2, 2, 3])),
     ]
 

@@ -32,6 +32,7 @@ from napari_neurtv.widgets.results import RESULTS, Result
 from napari_neurtv.widgets.solving import Frame, Runner
 
 _CROPPED = "The image is large, so only the part that was in view is measured."
+_HOW_TO_REFIT = "To change the fit, restore the layer in the Restore dock and measure the result."
 _READY = "Press Run to measure this layer."
 _EDITS = ("data", "scale", "translate", "rotate", "shear", "affine", "units")
 
@@ -195,7 +196,8 @@ class Inspector:
         fit, self._fit, restoration = self._fit, None, frame.restoration
         is_cropped = self._subject is not None and self._subject.stack.window is not None
         done = f"Fitted on {restoration.settings.device}."
-        report(self._status, done, restoration.warnings, is_cropped=is_cropped)
+        doubts = [*restoration.warnings, *[_HOW_TO_REFIT] * bool(restoration.warnings)]
+        report(self._status, done, doubts, is_cropped=is_cropped)
         self._look_at(partial(fit.view, restoration))
 
     def _on_slice(self) -> None:
