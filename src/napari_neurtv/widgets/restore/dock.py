@@ -10,7 +10,7 @@ from functools import partial
 
 from napari.components import ViewerModel
 from napari.layers import Image
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QSizePolicy, QTabWidget, QWidget
 
 from napari_neurtv.analysis.orientation import angle_of
@@ -112,9 +112,7 @@ class RestoreDock(Dock):
         tools.stretch()
         self.tabs = QTabWidget()
         self.tabs.setMinimumHeight(110)
-        self.tabs.setElideMode(
-            Qt.TextElideMode.ElideRight
-        )  # or the last of six would be out of sight
+        self.tabs.setStyleSheet("QTabBar::tab { padding: 3px 4px }")  # room for all six
         self.tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
         pages: dict[str, QWidget] = {
             "Quality": self.quality,
