@@ -86,7 +86,7 @@ PSNR = {
     grey_with_edges: 29.47,
     colour: 29.76,
     photon_counts: 28.29,
-    volume: 31.27,
+    volume: 32.52,
     sampled_picture: 27.70,
     cube_with_mixed_noise: 34.10,
     coloured_cloud: 17.14,

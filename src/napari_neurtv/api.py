@@ -23,6 +23,7 @@ def denoise(
     image: ArrayLike,
     *,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     stack_axes: Sequence[int] = (),
     spacing: Sequence[float] | None = None,
     has_alpha: bool | None = None,
@@ -30,7 +31,7 @@ def denoise(
     settings: Settings | None = None,
     **overrides: Any,
 ) -> Restoration:
-    """Remove noise and hot pixels from an image, volume or stack.
+    """Remove noise and hot pixels from an image, volume, movie or stack.
 
     Fits a network f that minimises Σ (f − image)² + λ Ψ(f), where Ψ penalises the derivatives of
     f. A higher `lam` removes more noise and more detail. By default it follows the measured noise.
@@ -45,8 +46,10 @@ def denoise(
         Real numbers in any range, with 1 to 3 spatial axes. NaN and inf are filled in.
     channel_axis : int, optional
         The axis of colours or channels, if there is one.
+    time_axis : int, optional
+        The axis of a movie's frames, which then inform each other.
     stack_axes : sequence of int, optional
-        Axes, such as time, whose slices are solved apart at one strength.
+        Axes, such as positions or wells, whose slices are solved apart at one strength.
     spacing : sequence of float, optional
         The pixel size along each spatial axis.
     has_alpha : bool, optional
@@ -64,7 +67,15 @@ def denoise(
     Restoration
         Its `restored` has the shape and units of `image`.
     """
-    problem = _grid("denoise", image, channel_axis, stack_axes, spacing, has_alpha=has_alpha)
+    problem = _grid(
+        "denoise",
+        image,
+        channel_axis,
+        stack_axes,
+        spacing,
+        has_alpha=has_alpha,
+        time_axis=time_axis,
+    )
     return _solve(problem, settings, overrides, resume)
 
 
@@ -73,6 +84,7 @@ def inpaint(
     missing: ArrayLike | None = None,
     *,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     stack_axes: Sequence[int] = (),
     spacing: Sequence[float] | None = None,
     has_alpha: bool | None = None,
@@ -80,7 +92,7 @@ def inpaint(
     settings: Settings | None = None,
     **overrides: Any,
 ) -> Restoration:
-    """Fill in the missing values of an image, cube, volume or stack.
+    """Fill in the missing values of an image, cube, volume, movie or stack.
 
     Minimises Ψ(f) among networks that pass through the known values, which come back unchanged.
     A higher `lam` gives a smoother fill. With `denoise_known=True` it acts as in `denoise`.
@@ -91,14 +103,22 @@ def inpaint(
         Real numbers in any range. NaN and inf count as missing.
     missing : array_like of bool, optional
         True where a value is missing, in the shape of `image` with or without its channel axis.
-    channel_axis, stack_axes, spacing, has_alpha, resume, settings, **overrides
+    channel_axis, time_axis, stack_axes, spacing, has_alpha, resume, settings, **overrides
         As in `denoise`.
 
     Returns
     -------
     Restoration
     """
-    problem = _grid("inpaint", image, channel_axis, stack_axes, spacing, has_alpha=has_alpha)
+    problem = _grid(
+        "inpaint",
+        image,
+        channel_axis,
+        stack_axes,
+        spacing,
+        has_alpha=has_alpha,
+        time_axis=time_axis,
+    )
     if missing is not None:
         problem = replace(problem, missing=_array(missing))
     return _solve(problem, settings, overrides, resume)

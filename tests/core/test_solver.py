@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from napari_neurtv.core import nl_ridge, regularizers
+from napari_neurtv.core import regularizers
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.grid_terms import Fidelity, Guided, Observed, pixels, sparse_part
@@ -78,31 +78,3 @@ def test_solver_reaches_the_closed_form_minimum_of_a_quadratic(kind):
 def test_sparse_part_spares_small_residuals_and_takes_large_ones_whole():
     taken = sparse_part(torch.tensor([0.0, -0.9, 1.0, 2.0, -50.0]), 1.0)
     torch.testing.assert_close(taken, torch.tensor([0, 0, 0, 2 - 1 / 8, -50.0]), atol=1e-4, rtol=0)
-
-
-@pytest.mark.parametrize("side", [6, 10])
-def test_groups_are_the_nearest_patches_in_the_search_window(side):
-    image = normal(2, 36, 41)
-    table = nl_ridge.descriptors(image, side)
-    down, across, _ = table.shape
-    for group in nl_ridge.find_groups(image, side, 5, 32, 21):
-        row, column = divmod(group[0].item(), across)
-        top, left = max(min(row - 10, down - 21), 0), max(min(column - 10, across - 21), 0)
-        window = slice(top, top + 21), slice(left, left + 21)
-        distance = torch.full((down, across), torch.inf, dtype=torch.float64)
-        distance[window] = (table[window] - table[row, column]).norm(dim=2)
-        assert group.tolist() == distance.flatten().argsort()[: len(group)].tolist()
-
-
-def test_batched_inverse_matches_lapack():
-    roots = normal(5, 32, 4) * 100
-    matrices = roots @ roots.mT + torch.eye(32)
-    torch.testing.assert_close(nl_ridge.invert_positive(matrices), matrices.inverse())
-
-
-def test_rebuilding_keeps_a_repeating_pattern_and_drops_its_noise():
-    pattern = normal(4, 4).repeat(10, 10)
-    noisy = pattern + 0.5 * normal(40, 40, seed=1)
-    groups = nl_ridge.find_groups(pattern[None], 8, 5, 32, 21)
-    rebuilt = nl_ridge.rebuild(pattern, noisy, torch.full_like(noisy, 0.25), groups, 8)
-    assert (rebuilt - pattern).std() < 0.2

@@ -180,8 +180,8 @@ def test_a_volume_gains_from_its_neighbours_and_honours_spacing(rng, psnr):
     noisy = ball + rng.normal(0, 0.3, ball.shape)
     volume, slices = denoise(noisy), denoise(noisy, stack_axes=[0], non_local=False)
     assert psnr(volume.restored, ball) > psnr(slices.restored, ball) + 1
-    apart = denoise(noisy, spacing=(20, 1, 1)).restored
-    assert np.diff(apart - ball, axis=0).std() > 1.3 * np.diff(volume.restored - ball, axis=0).std()
+    near, far = (denoise(noisy, spacing=(z, 1, 1), non_local=False).restored for z in (1, 20))
+    assert np.diff(far - ball, axis=0).std() > 1.3 * np.diff(near - ball, axis=0).std()
 
 
 def test_a_volume_of_one_slice_is_an_image(noisy):

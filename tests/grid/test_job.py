@@ -87,14 +87,14 @@ def test_a_no_data_marker_is_kept_out_of_the_fit_and_in_the_result(noisy, grey, 
 
 
 def limit_memory(monkeypatch, values):
-    solve_batch = grid_job.solve_batch
+    solve_by_plan = grid_job.solve_by_plan
 
     def limited(batch, *arguments):
         if batch.data.values.numel() > values:
             raise torch.cuda.OutOfMemoryError("CUDA out of memory")
-        yield from solve_batch(batch, *arguments)
+        yield from solve_by_plan(batch, *arguments)
 
-    monkeypatch.setattr(grid_job, "solve_batch", limited)
+    monkeypatch.setattr(grid_job, "solve_by_plan", limited)
 
 
 def test_out_of_memory_retries_with_smaller_batches_and_then_tiles(noisy, grey, psnr, monkeypatch):

@@ -2,6 +2,7 @@
 
 A pilot estimate picks each group of similar patches and gives the ridge-regression weights that
 best rebuild the group from its noisy members, as in NL-Ridge (Herbreteau and Kervrann, 2022).
+Arrays are (channels, *patches.shape). The CPU runs the compiled forms in `kernels`.
 """
 
 from __future__ import annotations
@@ -10,62 +11,64 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from napari_neurtv.core.patches import Patches
 
 SMALLEST_SIDE = 20
 _MATCHED_CHANNELS = 3
 _WHITE_SHARE = 0.05  # keeps the covariance of overlapping patches invertible
+_TRACE_SHARE = 1e-5  # of the ridge; keeps the inverse accurate in float32 on nearly clean data
+_LEAST_PASSED = 0.0025  # a patch counts in inverse proportion to the noise that it lets through
+_VALUES_AT_ONCE = 2**26
+_SPARE = 16  # values that the kernels may touch after the end of an array
 
 
-def _patches(image: Tensor, side: int) -> Tensor:
-    """A view of (rows, columns) as (down, across, side, side)."""
-    return image.unfold(0, side, 1).unfold(1, side, 1)
+def find_groups(pilot: Tensor, patches: Patches, members: int) -> Tensor:
+    """(references, members): the corners of each reference, and of its nearest patches."""
+    match = match_compiled if pilot.device.type == "cpu" else match_in_torch
+    return match(*describe(pilot, patches), patches, members)
 
 
-def descriptors(pilot: Tensor, side: int) -> Tensor:
-    """(down, across, features): what patches of (channels, rows, columns) are compared by.
+def describe(pilot: Tensor, patches: Patches) -> tuple[Tensor, Tensor]:
+    """Flat features, and the offsets from a patch's corner of those that it is compared by.
 
     The pilot is smooth, so 2×2 block means serve for large patches and for weaker channels.
     """
-    pilot = pilot[:_MATCHED_CHANNELS]
-    pilot = pilot - pilot.mean((1, 2), keepdim=True)
-    blocks = 2 * torch.nn.functional.avg_pool2d(pilot, 2, stride=1)
-    parts = [_patches(channel, side - 1)[..., ::2, ::2] for channel in blocks]
-    if side < 8:
-        parts[0] = _patches(pilot[0], side)
-    return torch.cat([part.flatten(2) for part in parts], 2)
+    flat, columns = pilot[:_MATCHED_CHANNELS].flatten(1), patches.shape[-1]
+    pairs = pad(flat, (0, columns + 1))
+    pairs = pairs[:, 1:] + pairs[:, :-1]
+    features = (pairs[:, columns:] + pairs[:, :-columns]).div_(2)
+    offsets = [patches.blocks + channel * flat.shape[1] for channel in range(len(flat))]
+    if patches.pixels.numel() < 64:
+        features[0], offsets[0] = flat[0], patches.pixels.flatten()
+    return pad(features.flatten(), (0, _SPARE)), torch.cat(offsets)
 
 
-def _references(places: int, stride: int, search: int) -> list[tuple[int, int]]:
-    """Evenly spread places along an axis, each with the start of its search window."""
-    count = math.ceil((places - 1) / stride)
-    chosen = (i * (places - 1) // count for i in range(count + 1))
-    return [(at, max(min(at - search // 2, places - search), 0)) for at in chosen]
+def match_in_torch(features: Tensor, offsets: Tensor, patches: Patches, members: int) -> Tensor:
+    window, groups = patches.candidates.flatten(), []
+    step = max(_VALUES_AT_ONCE // (len(window) * len(offsets)), 1)
+    parts = (torch.split(each[:, None], step) for each in (patches.references, patches.windows))
+    for references, windows in zip(*parts, strict=True):
+        corners = windows + window
+        gaps = features[corners[..., None] + offsets].sub_(features[references + offsets][:, None])
+        distances = torch.linalg.vector_norm(gaps, dim=2).masked_fill_(corners == references, -1)
+        groups.append(corners.gather(1, distances.topk(members, largest=False).indices))
+    return torch.cat(groups)
 
 
-def find_groups(pilot: Tensor, side: int, stride: int, members: int, search: int) -> Tensor:
-    """(groups, members): the patches nearest each reference patch of (channels, rows, columns).
+def match_compiled(features: Tensor, offsets: Tensor, patches: Patches, members: int) -> Tensor:
+    from napari_neurtv.kernels import lanes, matching
 
-    They come from a window of `search` places a side. Patches are numbered by their corner, row
-    by row, and each reference comes first.
-    """
-    table = descriptors(pilot, side)
-    down, across, _ = table.shape
-    high, wide = min(search, down), min(search, across)
-    # |a − b|² ranks as |b|² − 2 a·b, which is one matrix product for a row of references.
-    lengths = torch.linalg.vector_norm(table, dim=2).square_()
-    columns, lefts = torch.tensor(_references(across, stride, search)).to(pilot.device).T
-    window = torch.arange(high, device=pilot.device)[:, None] * across
-    window = (window + torch.arange(wide, device=pilot.device)).flatten() + lefts[:, None]
-    distances, candidates = [], []
-    for row, top in _references(down, stride, search):
-        band = slice(top, top + high)
-        references, others = table[row].index_select(0, columns), table[band].flatten(0, 1)
-        distance = torch.addmm(lengths[band].flatten(), references, others.T, alpha=-2)
-        distance.scatter_(1, columns[:, None] + (row - top) * across, -math.inf)
-        distances.append(distance.gather(1, window))
-        candidates.append(window + top * across)
-    nearest = torch.cat(distances).topk(members, largest=False).indices
-    return torch.cat(candidates).gather(1, nearest)
+    starts = patches.candidates[:, :: lanes.LANES]
+    lengths = (patches.search[-1] - starts[0]).clamp(max=lanes.LANES).expand_as(starts)
+    starts, lengths = (pad(each.flatten(), (0, -each.numel() % 4)) for each in (starts, lengths))
+    assert members <= patches.candidates.numel()
+    assert len(starts) * lanes.LANES <= matching.MOST_CANDIDATES
+    groups = torch.empty(len(patches.references), members, dtype=torch.int64)
+    arguments = features, offsets, patches.references, patches.windows, starts, lengths, groups
+    matching.nearest(*(each.numpy() for each in arguments))
+    return groups
 
 
 def autocorrelation(power: Tensor, lags: int) -> Tensor:
@@ -85,51 +88,92 @@ def rebuild(
     noisy: Tensor,
     variance: Tensor,
     groups: Tensor,
-    side: int,
+    patches: Patches,
     correlation: Tensor | None = None,
 ) -> Tensor:
-    """One channel (rows, columns), as the weighted mean of its rebuilt patches.
+    """Each channel as the weighted mean of its rebuilt patches.
 
     With X the pilot's group and Y the noisy one, a group becomes (I − rC (XXᵀ + rC)⁻¹) Y, where
-    r is the patch's size times the local `variance`. C is the `correlation` of the noise at the
-    distances between the patches, or else the identity.
+    r is the patch's size times the local `variance`. C is the `correlation` (channels, lags, lags)
+    of the noise at the distances between the patches, or else the identity.
     """
-    members, size = groups.flatten(), side * side
-    down, across = (length - side + 1 for length in pilot.shape)
+    local = variance.flatten(1)[:, patches.references[:, None] + patches.blocks]
+    ridges = local.mean(2) * patches.pixels.numel()
+    add_up = add_up_compiled if pilot.device.type == "cpu" else add_up_in_torch
+    totals, weights = add_up(
+        pilot.flatten(1), noisy.flatten(1), ridges, groups, patches, correlation
+    )
+    return (totals / weights).view(pilot.shape)
 
-    def grouped(image: Tensor) -> Tensor:
-        table = _patches(image, side).reshape(-1, size)
-        return table.index_select(0, members).view(*groups.shape, size)
 
-    centres = torch.nn.functional.avg_pool2d(variance[None], side, stride=1).flatten()
-    clean = grouped(pilot)
-    level = clean.mean((1, 2), keepdim=True)
-    gram = clean.sub_(level) @ clean.mT
-    diagonal = gram.diagonal(dim1=1, dim2=2)
-    # The second term keeps the inverse accurate in float32 on nearly clean data.
-    ridge = size * centres[groups[:, :1]] + 1e-5 * diagonal.sum(1, keepdim=True)
-    if correlation is None:
-        diagonal.add_(ridge)
-        mixing = invert_positive(gram).mul_(-ridge[..., None])
-        mixing.diagonal(dim1=1, dim2=2).add_(1)
-        passed = torch.linalg.vector_norm(mixing, dim=2, keepdim=True).square_()
-    else:
-        rows, columns = (
-            (at[:, None] - at[..., None]).abs() for at in (groups // across, groups % across)
+def add_up_in_torch(
+    pilot: Tensor,
+    noisy: Tensor,
+    ridges: Tensor,
+    groups: Tensor,
+    patches: Patches,
+    correlation: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The weighted sums of the rebuilt patches and of their weights, each (channels, pixels)."""
+    totals, weights = torch.zeros_like(pilot), torch.zeros_like(pilot)
+    identity = torch.eye(groups.shape[1], dtype=pilot.dtype, device=pilot.device)
+    step = max(_VALUES_AT_ONCE // (len(pilot) * len(identity) * patches.pixels.numel()), 1)
+    for corners, ridge in zip(torch.split(groups, step), torch.split(ridges, step, 1), strict=True):
+        at = corners[..., None] + patches.pixels.flatten()
+        clean = pilot[:, at]
+        level = clean.mean((2, 3), keepdim=True)
+        gram = clean.sub_(level) @ clean.mT
+        trace = gram.diagonal(dim1=2, dim2=3).sum(2)
+        between = identity if correlation is None else _between(corners, correlation, patches)
+        scaled = between * (ridge + _TRACE_SHARE * trace + 1e-30)[..., None, None]
+        inverse = invert_positive(gram.add_(scaled).flatten(0, 1)).view(gram.shape)
+        mixing = identity - scaled @ inverse
+        passed = (mixing @ between).mul_(mixing).sum(3, keepdim=True)
+        shares = patches.taper.flatten() / (passed + _LEAST_PASSED)
+        rebuilt = (mixing @ noisy[:, at].sub_(level)).add_(level).mul_(shares)
+        totals.index_add_(1, at.flatten(), rebuilt.flatten(1))
+        weights.index_add_(1, at.flatten(), shares.flatten(1))
+    return totals, weights
+
+
+def _between(corners: Tensor, correlation: Tensor, patches: Patches) -> Tensor:
+    """(channels, groups, members, members). Patches that start in other planes share no noise."""
+    rows, columns = patches.shape[-2:]
+    places = corners // (rows * columns), corners // columns % rows, corners % columns
+    planes, down, across = ((at[:, None] - at[..., None]).abs() for at in places)
+    return correlation[:, down, across] * (planes == 0)
+
+
+def add_up_compiled(
+    pilot: Tensor,
+    noisy: Tensor,
+    ridges: Tensor,
+    groups: Tensor,
+    patches: Patches,
+    correlation: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    from napari_neurtv.kernels import rebuilding
+
+    assert groups.shape[1] in (24, 32)
+    assert patches.size[-1] <= _SPARE
+    pilot, noisy = (pad(each.float(), (0, _SPARE)) for each in (pilot, noisy))
+    totals, weights = torch.zeros_like(pilot), torch.zeros_like(pilot)
+    correlation = pilot.new_zeros(len(pilot), 0, 0) if correlation is None else correlation
+    for c in range(len(pilot)):
+        rebuilding.add_rebuilt(
+            pilot[c].numpy(),
+            noisy[c].numpy(),
+            ridges[c].float().contiguous().numpy(),
+            groups.numpy(),
+            patches.pixels[:, 0].contiguous().numpy(),
+            patches.taper.numpy(),
+            correlation[c].float().contiguous().numpy(),
+            (patches.shape[-2], patches.shape[-1]),
+            (_TRACE_SHARE, _LEAST_PASSED),
+            totals[c].numpy(),
+            weights[c].numpy(),
         )
-        between = correlation.take(rows * len(correlation) + columns)
-        scaled = between * ridge[..., None]
-        mixing = (scaled @ invert_positive(gram.add_(scaled))).neg_()
-        mixing.diagonal(dim1=1, dim2=2).add_(1)
-        passed = (mixing @ between).mul_(mixing).sum(2, keepdim=True)
-
-    # A patch counts in inverse proportion to the noise that it lets through.
-    weight = 1 / (passed + 0.0025)
-    rebuilt = torch.baddbmm(level * weight, mixing.mul_(weight), grouped(noisy).sub_(level))
-    totals = pilot.new_zeros(down * across, size).index_add_(0, members, rebuilt.view(-1, size))
-    counts = pilot.new_zeros(down * across).index_add_(0, members, weight.flatten())
-    weights = counts.view(down, across, 1, 1).expand(-1, -1, side, side)
-    return _overlap_add(totals.view(weights.shape)) / _overlap_add(weights)
+    return totals[:, :-_SPARE], weights[:, :-_SPARE]
 
 
 def invert_positive(matrices: Tensor) -> Tensor:
@@ -147,16 +191,3 @@ def invert_positive(matrices: Tensor) -> Tensor:
         work.addcmul_(column[:, None], row, value=-1)
         work[k] = row
     return work.permute(2, 0, 1).contiguous()
-
-
-def _overlap_add(patches: Tensor) -> Tensor:
-    """(down, across, side, side), each tapered toward its rim and added in at its place."""
-    down, across, side, _ = patches.shape
-    taper = [math.exp(-(((i - (side - 1) / 2) / (0.35 * side)) ** 2) / 2) for i in range(side)]
-    strips = patches.new_zeros(down + side - 1, across, side)
-    for i, share in enumerate(taper):
-        strips[i : i + down].add_(patches[:, :, i], alpha=share)
-    image = patches.new_zeros(down + side - 1, across + side - 1)
-    for j, share in enumerate(taper):
-        image[:, j : j + across].add_(strips[:, :, j], alpha=share)
-    return image

@@ -20,7 +20,8 @@ _WIDTHS = (0.7, 1.6)  # of the matched filters, in pixels. Wider spots survive t
 # The rest of the lengths are in those widths.
 _SURROUND, _CENTRE, _MASK, _RESIDUAL_BLUR = 3.0, 0.5, 1.4, 0.6
 # In standard deviations. Each test is passed by degrees, fully at one more than this.
-_IN_DATA, _IN_RESIDUAL = 4.0, 2.5
+_IN_DATA = 4.0
+_IN_NEIGHBOURS = 1.0  # optics spread a spot's light, and a noisy pixel's spike has none beside it
 # A spot has at most this share of its filtered power in its surround. Ridges and edges have more.
 _MOST_AROUND, _AROUND_RAMP = 0.22, 0.05
 _MASK_HEIGHT = 2.5  # before it is cut off at 1, which gives it a flat top
@@ -32,8 +33,12 @@ def restore_spots(
     data: Tensor,
     noise_at: Callable[[Tensor], LocalNoise],
     unit: float,
+    evidence: float,
 ) -> Tensor:
-    """`core`, plus its residual around each spot that the `data` shows and it lacks."""
+    """`core`, plus its residual around each spot that the `data` shows and it lacks.
+
+    The residual must show the spot too, by `evidence` standard deviations.
+    """
     grid, squared, target = field.domain, field.squared_frequencies(), field.analyse(data)
 
     def blur(sigma: float) -> Tensor:
@@ -43,20 +48,30 @@ def restore_spots(
         residual, matched = target - core, blur(width) - blur(_SURROUND * width)
         # A spot brings photon noise of its own, which keeps single pulses from passing for one.
         noise = noise_at(field.synthesise(core + blur(width) * residual / 2))
-        passed = (matched.square() * noise.power(field)).mean(tuple(range(-squared.ndim, 0)), True)
-        spread = unit * noise.level * passed.sqrt()
-        seen, lacking = (field.synthesise(matched * each) / spread for each in (target, residual))
+        own = blur(width).mean()
+        beside = blur(width) - own - (1 - own) * blur(_SURROUND * width)
+        seen, lacking, spilt = (
+            field.synthesise(kernel * core_of)
+            / (unit * noise.level * _passed(kernel, noise, field))
+            for kernel, core_of in ((matched, target), (matched, residual), (beside, target))
+        )
 
         energy = seen.clamp(min=0).square_()
         around, centre = (smooth_grid(grid, energy, k * width) for k in (_SURROUND, _CENTRE))
         is_round = ((_MOST_AROUND - around / centre.clamp_(min=1e-6)) / _AROUND_RAMP).clamp_(0, 1)
-        sure = (seen - _IN_DATA).clamp_(0, 1) * (lacking - _IN_RESIDUAL).clamp_(0, 1) * is_round
+        sure = (seen - _IN_DATA).clamp_(0, 1) * (lacking - evidence).clamp_(0, 1) * is_round
+        sure *= (spilt - _IN_NEIGHBOURS).clamp_(0, 1)
         # Smoothing spreads a peak over this many pixels.
         area = math.prod(max(math.sqrt(2 * math.pi) * _MASK * width / a.step, 1) for a in grid.axes)
         mask = smooth_grid(grid, sure * _is_peak(seen), _MASK * width).mul_(_MASK_HEIGHT * area)
         light = field.synthesise(blur(_RESIDUAL_BLUR * width) * residual)
         core = core + field.analyse(mask.clamp_(max=1) * light)
     return core
+
+
+def _passed(kernel: Tensor, noise: LocalNoise, field: TensorField) -> Tensor:
+    """The standard deviation of unit noise after a filter."""
+    return (kernel.square() * noise.power(field)).mean(tuple(range(-kernel.ndim, 0)), True).sqrt()
 
 
 def _is_peak(values: Tensor) -> Tensor:

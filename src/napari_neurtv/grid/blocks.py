@@ -20,7 +20,8 @@ from napari_neurtv.grid.layout import layout_of
 from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.settings import Settings
 
-HALO = 24
+HALO, FRAME_HALO = 24, 8
+_MOST_FRAMES = 64
 _LONGEST_SIDE = 1024
 _SHORTEST_SIDE = 64
 _MOST_VALUES = 2**22
@@ -43,11 +44,13 @@ class BlockStore(Protocol):
 
 
 def block_shape(problem: GridProblem) -> tuple[int, ...]:
-    """One slice of the stack, all of the channels, and as much space as keeps memory modest."""
+    """One slice of the stack or a run of frames, all channels, and a modest amount of space."""
     sides = list(problem.data.shape)
     spatial = layout_of(problem).spatial_axes
     for axis in problem.stack_axes:
         sides[axis] = 1
+    if problem.time_axis is not None:
+        sides[problem.time_axis] = min(sides[problem.time_axis], _MOST_FRAMES)
     limit = _LONGEST_SIDE
     while True:
         shape = [min(side, limit) if axis in spatial else side for axis, side in enumerate(sides)]
@@ -105,12 +108,15 @@ class _Solver:
     def _attempt(self, index: int) -> Iterator[float]:
         """Solve a block with its halo, and store it without."""
         position = np.unravel_index(index, _counts(self.problem, self.shape))
-        spatial = layout_of(self.problem).spatial_axes
+        layout = layout_of(self.problem)
+        halos = dict.fromkeys(layout.spatial_axes, HALO)
+        if layout.is_movie:
+            halos[layout.stack_axes[-1]] = FRAME_HALO
         own, padded, inner = [], [], []
         for axis, side in enumerate(self.problem.data.shape):
             start = int(position[axis]) * self.shape[axis]
             stop = min(start + self.shape[axis], side)
-            halo = HALO if axis in spatial else 0
+            halo = halos.get(axis, 0)
             first = max(start - halo, 0)
             own.append(slice(start, stop))
             padded.append(slice(first, min(stop + halo, side)))

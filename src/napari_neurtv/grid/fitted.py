@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -20,7 +20,7 @@ from napari_neurtv.core.sites import Axis, Grid, Points
 from napari_neurtv.grid.backbones import restored_field
 from napari_neurtv.grid.hyperspectral.band_factor import between_bands
 from napari_neurtv.grid.layout import GridLayout
-from napari_neurtv.grid.tiling import Cuts, Tile, Tiling
+from napari_neurtv.grid.tiling import APART, Cuts, Tile, Tiling
 from napari_neurtv.result import FittedField
 from napari_neurtv.saved_fits import SavedFit
 from napari_neurtv.settings import Settings, resolve
@@ -90,7 +90,7 @@ class GridFit(FittedField):
         for tiles, field in self.batches():
             for i, tile in enumerate(tiles):
                 near = np.flatnonzero(slices == tile.slice_index)
-                share = np.ones(len(near))
+                share = np.full(len(near), self.tiling.share_in_time(tile))
                 for axis, cuts in enumerate(self.tiling.cuts):
                     share = share * cuts.weight(tile.position[axis], positions[near, axis])
                     near, share = near[share > 0], share[share > 0]
@@ -147,6 +147,8 @@ class GridFit(FittedField):
             "spacing": self.layout.spacing,
             "tile_shape": [cuts.size for cuts in self.tiling.cuts],
             "tile_starts": [cuts.starts for cuts in self.tiling.cuts],
+            "is_movie": self.layout.is_movie,
+            "runs": astuple(self.tiling.runs),
             "batches": len(self.fields),
             "dtype": np.dtype(self.dtype).name,
         }
@@ -165,10 +167,12 @@ class GridFit(FittedField):
             header["channel_axis"],
             tuple(header["stack_axes"]),
             tuple(header["spacing"]),
+            header.get("is_movie", False),
         )
         axes = zip(layout.spatial_shape, header["tile_shape"], header["tile_starts"], strict=True)
         cuts = tuple(Cuts(length, size, tuple(starts)) for length, size, starts in axes)
-        tiling = Tiling(layout.slices, cuts, layout.spacing)
+        frames, size, starts = header.get("runs", astuple(APART))
+        tiling = Tiling(layout.slices, cuts, layout.spacing, Cuts(frames, size, tuple(starts)))
         weights: dict[str, dict[str, Tensor]] = {}
         for key, array in arrays.items():
             batch, _, name = key.rpartition(".")

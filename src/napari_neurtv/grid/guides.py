@@ -10,6 +10,7 @@ from torch import Tensor
 from napari_neurtv.core import nl_ridge, wiener
 from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.local_noise import LocalNoise
+from napari_neurtv.core.patches import Patches
 from napari_neurtv.grid.recipes import FinalGuide, PatchGuide
 
 # Patches are mixed alike at all frequencies, so the data is first divided by this power of the
@@ -19,15 +20,6 @@ _WHITENING, _WHITENING_FLOOR = 0.375, 0.1
 _FINE = 0.4
 
 
-def _planes(values: Tensor) -> Tensor:
-    """(tiles, components, ..., rows, columns) as (planes, components, rows, columns)."""
-    return values.movedim(1, -3).flatten(0, -4)
-
-
-def _from_planes(planes: list[Tensor], like: Tensor) -> Tensor:
-    return torch.stack(planes).view(like.movedim(1, -3).shape).movedim(-3, 1)
-
-
 def from_similar_patches(
     field: TensorField, data: Tensor, noise: LocalNoise, guide: PatchGuide, unit: float
 ) -> Generator[None, None, Tensor]:
@@ -35,26 +27,30 @@ def from_similar_patches(
     core = field.weights["core"]
     matched = pilot = field.synthesise(core)
     variance = guide.variance * (unit * noise.level) ** 2
-    correlations: list[Tensor | None] = [None] * core.shape[1]
-    whitening = None
+    correlation = whitening = None
     if noise.spectrum is not None:
         power = noise.power(field)
         whitening = (power + _WHITENING_FLOOR).pow(-_WHITENING)
         power = power * whitening**2
         pilot, data = (field.synthesise(each * whitening) for each in (core, field.analyse(data)))
         variance = variance * power.mean((-2, -1), keepdim=True)
-        correlations = list(nl_ridge.autocorrelation(_planes(power)[0], guide.search))
+        planes = power.view(-1, *power.shape[-2:])
+        correlation = nl_ridge.autocorrelation(planes, max(guide.search[-2:]))
     noisy = torch.lerp(pilot, data, guide.residual_share)
+    shape = (len(pilot), *pilot.shape[2:])
+    patches = Patches.of(shape, guide.size, guide.stride, guide.search, pilot.device)
+    groups = nl_ridge.find_groups(matched.transpose(0, 1), patches, guide.members)
+    yield None
+    # A GPU takes all components at once. The CPU takes one at a time, so that it can stop.
+    step = 1 if pilot.device.type == "cpu" else core.shape[1]
+    parts = [each.transpose(0, 1) for each in (pilot, noisy, variance.expand_as(pilot))]
     result = []
-    parts = map(_planes, (matched, pilot, noisy, variance.expand_as(pilot)))
-    for seen, *planes in zip(*parts, strict=True):
-        groups = nl_ridge.find_groups(seen, guide.patch, guide.stride, guide.members, guide.search)
-        for clean, observed, local, correlation in zip(*planes, correlations, strict=True):
-            result.append(
-                nl_ridge.rebuild(clean, observed, local, groups, guide.patch, correlation)
-            )
-            yield None
-    rebuilt = field.analyse(_from_planes(result, pilot))
+    for first in range(0, core.shape[1], step):
+        clean, seen, local = (each[first : first + step] for each in parts)
+        between = None if correlation is None else correlation[first : first + step]
+        result.append(nl_ridge.rebuild(clean, seen, local, groups, patches, between))
+        yield None
+    rebuilt = field.analyse(torch.cat(result).transpose(0, 1).contiguous())
     return rebuilt if whitening is None else rebuilt / whitening
 
 
@@ -83,15 +79,18 @@ def with_coarse_fit(
 
 
 def wiener_filtered(
-    field: TensorField, core: Tensor, noise: LocalNoise, guide: FinalGuide, unit: float
+    values: Tensor, noise: LocalNoise, rule: wiener.Shrinkage, unit: float, series: int | None
 ) -> Generator[None, None, Tensor]:
-    estimate = field.synthesise(core)
-    alone, first, others = guide.thresholds
-    thresholds = torch.full((core.shape[1],), others, dtype=core.dtype, device=core.device)
-    thresholds[:1].fill_(alone if len(thresholds) == 1 else first)
-    variance = (unit * noise.level).square().expand_as(estimate)
-    result = []
-    for planes, variances in zip(_planes(estimate), _planes(variance), strict=True):
-        result.append(wiener.shrink(planes, variances, noise.spectrum, thresholds))
+    """`values` (tiles, components, *grid), whose planes along the axis `series` go together."""
+    variance, result = (unit * noise.level).square().expand_as(values), []
+    for c in range(values.shape[1]):
+        planes, local = (each[:, c : c + 1].movedim(series or 0, -3) for each in (values, variance))
+        shape = (-1, 1 if series is None else planes.shape[-3], *planes.shape[-2:])
+        spectrum = None if noise.spectrum is None else noise.spectrum[c]
+        threshold = rule.threshold(c, values.shape[1])
+        shrunk = wiener.shrink(
+            planes.reshape(shape), local.reshape(shape), spectrum, rule, threshold
+        )
+        result.append(shrunk.view(planes.shape).movedim(-3, series or 0))
         yield None
-    return field.analyse(_from_planes(result, estimate))
+    return torch.cat(result, 1)

@@ -13,14 +13,12 @@ class History:
     """Tensors are held only until their batch ends: thousands of them would fragment the heap."""
 
     def __init__(self) -> None:
-        self.steps_done = 0
         self._totals = np.zeros((0, 3))  # for each step: data term, penalty, values
         self._pending: dict[int, list[tuple[int, int, Step]]] = {}
 
     def add(self, batch: int, number: int, values: int, step: Step) -> None:
         """Note the `number`-th step of a batch that holds `values` values."""
         self._pending.setdefault(batch, []).append((number, values, step))
-        self.steps_done += 1
 
     def settle(self, batch: int) -> None:
         if not (entries := self._pending.pop(batch, None)):

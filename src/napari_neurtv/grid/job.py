@@ -19,12 +19,13 @@ from napari_neurtv.defaults import NOISE_SETTINGS, fill, only_fills, with_defaul
 from napari_neurtv.grid import calibration as calibrating
 from napari_neurtv.grid import starts
 from napari_neurtv.grid.backbones import is_linear
-from napari_neurtv.grid.batch import Batch, solve_batch
+from napari_neurtv.grid.batch import Batch
 from napari_neurtv.grid.calibration import Calibration
 from napari_neurtv.grid.fitted import GridFit
 from napari_neurtv.grid.history import History
 from napari_neurtv.grid.hyperspectral.band_factor import band_gaps, band_slopes
 from napari_neurtv.grid.layout import layout_of, read
+from napari_neurtv.grid.phases import solve_by_plan
 from napari_neurtv.grid.plan import make_plan
 from napari_neurtv.grid.prepared import Prepared, prepare
 from napari_neurtv.grid.report import Reporter
@@ -39,6 +40,8 @@ _CPU_BATCH_VALUES = 2**17
 _GPU_BATCH_VALUES = 2**23
 # This many values are solved in turns, so that all tiles of a usual picture advance together.
 _ACTIVE_VALUES = 2**21
+# A run of frames is one batch. Longer ones average more, and answer Stop later.
+_RUN_VALUES, _SHORTEST_RUN, _LONGEST_RUN = 2**20, 16, 128
 _STEPS_PER_TURN = 4
 _SMALLEST_TILE = 32
 
@@ -98,7 +101,7 @@ class GridJob:
 
     @property
     def _done(self) -> float:
-        return self._history.steps_done / (len(self._fit.fields) * self._plan.resolved.max_num_iter)
+        return (self._finished + sum(self._shares.values())) / len(self._fit.fields)
 
     def _set_up(self, asked: Settings, previous: GridFit | None) -> None:
         """The job's state changes only after every check has passed."""
@@ -122,7 +125,7 @@ class GridJob:
             )
         if self._cube:
             settings = fill(settings, rank=calibration.basis.shape[1])
-        plan = make_plan(problem.task, settings, calibration, layout.spatial_shape)
+        plan = make_plan(problem.task, settings, calibration, layout)
         self._prepared_for, self._asked = key, asked
         self._calibration, self._prepared, self._plan = calibration, prepared, plan
         self._lay_out(previous)
@@ -130,12 +133,21 @@ class GridJob:
     def _lay_out(self, previous: GridFit | None) -> None:
         layout, prepared, settings = self._layout, self._prepared, self._plan.resolved
         cuts = tuple(Cuts.of(n, settings.tile_size) for n in layout.spatial_shape)
-        tiling = Tiling(layout.slices, cuts, layout.spacing)
+        # The recipes' lengths are in the pixels of a plane. Other networks are saved with theirs.
+        pixel = min(layout.spacing[-2:]) if is_linear(settings) else 1.0
+        tiling = Tiling(layout.slices, cuts, tuple(step / pixel for step in layout.spacing))
         self._tile_values = math.prod(tiling.domain.shape) * prepared.basis.shape[1]
+        if self._plan.joins_frames:
+            longest = min(max(_RUN_VALUES // self._tile_values, _SHORTEST_RUN), _LONGEST_RUN)
+            tiling = replace(tiling, runs=Cuts.of(layout.frames, longest))
         budget = _CPU_BATCH_VALUES if settings.device == "cpu" else _GPU_BATCH_VALUES
         # Trained weights would be shared by a batch, and the result would depend on its size.
         fitting = budget // self._shrink // self._tile_values if is_linear(settings) else 1
         self._batch_size = max(1, min(fitting, len(tiling.tiles)))
+        if self._plan.joins_frames:
+            self._batch_size = tiling.runs.size
+        elif self._plan.apart:
+            self._batch_size = 1  # each volume decides for itself whether its slices are related
         empty = GridFit(
             task=self._problem.task,
             settings=self.settings,
@@ -153,7 +165,8 @@ class GridJob:
         self._fit = replace(empty, fields=fields)
         self._waiting = deque(enumerate(tiles for tiles, _ in self._fit.batches()))
         self._active: deque[Iterator[bool]] = deque()
-        self._history = History()
+        self._history, self._finished = History(), 0
+        self._shares: dict[int, float] = {}  # how far each unfinished batch is
         self._reporter = Reporter(
             self._raw,
             self._known,
@@ -185,13 +198,15 @@ class GridJob:
         fields, number = self._fit.fields, 0
         fields[index] = fields[index].to(self.settings.device)
         batch = self._batch(fields[index], tiles)
-        for step in solve_batch(batch, self._plan.phases, self._plan.resolved):
+        for step, steps in solve_by_plan(batch, self._plan):
             if step is not None:
                 self._history.add(index, number, len(tiles) * self._tile_values, step)
                 number += 1
+                self._shares[index] = number / steps
             yield step is not None and number % _STEPS_PER_TURN == 0
         fields[index] = fields[index].to("cpu")
         self._history.settle(index)
+        self._finished += int(self._shares.pop(index))
 
     def _batch(self, field: Field, tiles: list[Tile]) -> Batch:
         prepared, settings, tiling = self._prepared, self._plan.resolved, self._fit.tiling
@@ -214,7 +229,7 @@ class GridJob:
         corners = np.array([(0, *tiling.origin(tile))[-2:] for tile in tiles])
         down, across = (self._places[a][corners[:, a, None] + np.arange(shape[a])] for a in (0, 1))
         noise = tile_noise(self._calibration, data, tiling.domain, (down, across), placed)
-        return Batch(field, tiling.domain, data, noise, slopes)
+        return Batch(field, tiling.domain, data, noise, slopes, self._plan.joins_frames)
 
     def _use_less_memory(self, error: RuntimeError) -> None:
         """Start over with fewer tiles at a time, and then with smaller tiles."""
@@ -222,7 +237,8 @@ class GridJob:
         self._active.clear()
         self._fit.fields.clear()
         size = max(cuts.size for cuts in self._fit.tiling.cuts)
-        if self._batch_size > 1 or _ACTIVE_VALUES // self._shrink >= 2 * self._tile_values:
+        is_divisible = self._batch_size > 1 and not self._plan.joins_frames
+        if is_divisible or _ACTIVE_VALUES // self._shrink >= 2 * self._tile_values:
             self._shrink *= 4
         elif size > _SMALLEST_TILE:
             smaller = replace(self._asked, tile_size=max(size // 2, _SMALLEST_TILE))

@@ -16,12 +16,16 @@ from napari_neurtv.tasks import TASKS
 
 @dataclass(frozen=True)
 class GridLayout:
-    """The roles of an array's axes. `spacing` is relative to the finest spatial axis."""
+    """The roles of an array's axes. `spacing` is relative to the finest spatial axis.
+
+    In a movie the last of `stack_axes` is time, so that its frames are consecutive slices.
+    """
 
     shape: tuple[int, ...]
     channel_axis: int | None
     stack_axes: tuple[int, ...]
     spacing: tuple[float, ...]
+    is_movie: bool = False
 
     @property
     def spatial_axes(self) -> tuple[int, ...]:
@@ -46,6 +50,10 @@ class GridLayout:
         return math.prod(self.stack_shape)
 
     @property
+    def frames(self) -> int:
+        return self.stack_shape[-1] if self.is_movie else 1
+
+    @property
     def channels(self) -> int:
         return 1 if self.channel_axis is None else self.shape[self.channel_axis]
 
@@ -59,9 +67,12 @@ class GridLayout:
         flat = [i for i, axis in enumerate(self.spatial_axes) if shape[axis] == 1]
         if len(self.spacing) < 3 or not flat:
             return replace(self, shape=shape)
-        stack = tuple(sorted((*self.stack_axes, self.spatial_axes[flat[0]])))
+        apart = len(self.stack_axes) - self.is_movie
+        stack = sorted((*self.stack_axes[:apart], self.spatial_axes[flat[0]]))
         spacing = _relative_spacing(np.delete(self.spacing, flat[0]), 2)
-        return GridLayout(shape, self.channel_axis, stack, spacing)
+        return replace(
+            self, shape=shape, stack_axes=(*stack, *self.stack_axes[apart:]), spacing=spacing
+        )
 
     def places(self, region: tuple[slice, ...]) -> tuple[Array, Array]:
         """A region's rows and columns, from 0 to 1 across the whole."""
@@ -100,13 +111,24 @@ def layout_of(problem: GridProblem) -> GridLayout:
     stack = tuple(sorted({_axis(axis, len(shape), "stack_axes") for axis in problem.stack_axes}))
     if channel in stack:
         raise ValueError(f"axis {channel} is both the channel axis and in stack_axes: pick one")
+    if is_movie := problem.time_axis is not None:
+        time = _axis(problem.time_axis, len(shape), "time_axis")
+        if time == channel or time in stack:
+            role = "the channel axis" if time == channel else "in stack_axes"
+            raise ValueError(f"axis {time} is both the time axis and {role}: pick one")
+        stack = (*stack, time)
     ndim = len(shape) - len(stack) - (channel is not None)
     if not 1 <= ndim <= 3:
         raise ValueError(
             f"data of shape {shape} is left with {ndim} spatial axes, and 1 to 3 are needed: "
-            "check channel_axis, and list time or other axes to solve apart in stack_axes"
+            "check channel_axis, name a time_axis, or list axes to solve apart in stack_axes"
         )
-    layout = GridLayout(shape, channel, stack, _relative_spacing(problem.spacing, ndim))
+    if is_movie and ndim == 1:
+        raise ValueError(
+            f"data of shape {shape} has frames of one line: leave time_axis out, so that it is "
+            "restored as a picture"
+        )
+    layout = GridLayout(shape, channel, stack, _relative_spacing(problem.spacing, ndim), is_movie)
     if TASKS[problem.task].has_bands and layout.channels < 3:
         raise ValueError(
             f"a cube needs at least 3 bands and this has {layout.channels}: "

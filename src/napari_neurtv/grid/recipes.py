@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from napari_neurtv.core.adaptive_weights import Rule
+from napari_neurtv.core.wiener import Shrinkage
 from napari_neurtv.settings import Resolved, Settings
 
 LAM_PER_UNIT = 2.0
@@ -52,15 +53,26 @@ LAM_PER_DETAIL = 0.27
 
 @dataclass(frozen=True)
 class PatchGuide:
-    """How a phase builds its non-local guide, and the weight μ of the term toward it."""
+    """How a phase builds its non-local guide, and the weight μ of the term toward it.
 
-    patch: int
-    stride: int
+    The first three are as in `Patches`, over the last of the axes (frames, slices, rows, columns).
+    """
+
+    size: tuple[int, ...]
+    stride: tuple[int, ...]
+    search: tuple[int, ...]
     members: int
-    search: int
     variance: float
     residual_share: float  # of the pilot's residual, kept in the patches that are combined
     weight: float
+
+
+@dataclass(frozen=True)
+class ComponentGuide:
+    """The data, Wiener filtered in its local principal components along time or depth."""
+
+    shrinkage: Shrinkage
+    weight: float = 34.0
 
 
 @dataclass(frozen=True)
@@ -70,38 +82,44 @@ class FinalGuide:
     benchmarks/fit_noise_constants.py fits these on simulated recordings.
     """
 
+    shrinkage: Shrinkage
+    spot_evidence: float  # as in `restore_spots`
     weight: float = 300.0  # the data has a say only at wavelengths over about 100 pixels
     # The coarse fit's share, below the frequency cutoff · (fine detail / noise) ** -cutoff_power.
     coarse_share: float = 0.86
     cutoff: float = 0.133
     cutoff_power: float = 0.28
-    # Of the Wiener filter, in noise powers: for a lone component, the first of several, and the
-    # rest. Components that share their edges are left with less false detail.
-    thresholds: tuple[float, float, float] = (0.25, 0.07, 0.018)
-    smooths: bool = True  # otherwise only the spots are restored
 
 
-FINAL_GUIDE = FinalGuide()
+# Components that share their edges are left with less false detail than a lone one.
+FINAL_GUIDE = FinalGuide(Shrinkage((0.25, 0.07, 0.018)), spot_evidence=2.5)
+_LARGE, _MIDDLE, _SMALL = (0.3, 0.55, 34), (0.4, 0.75, 34), (0.84, 1.03, 37)
 # From large patches to small. One channel is noisier to match and cheaper, so it gets more guides.
 _GUIDES_FOR_ONE = (
-    PatchGuide(
-        patch=12, stride=8, members=32, search=33, variance=0.3, residual_share=0.55, weight=34
-    ),
-    PatchGuide(
-        patch=8, stride=6, members=32, search=33, variance=0.4, residual_share=0.75, weight=34
-    ),
-    PatchGuide(
-        patch=6, stride=5, members=32, search=33, variance=0.84, residual_share=1.03, weight=37
-    ),
+    PatchGuide((12, 12), (8, 8), (32, 32), 32, *_LARGE),
+    PatchGuide((8, 8), (6, 6), (32, 32), 32, *_MIDDLE),
+    PatchGuide((6, 6), (5, 5), (32, 32), 32, *_SMALL),
 )
 _GUIDES_FOR_MANY = (
-    PatchGuide(
-        patch=10, stride=7, members=24, search=21, variance=0.47, residual_share=0.59, weight=34
-    ),
-    PatchGuide(
-        patch=6, stride=5, members=24, search=21, variance=0.84, residual_share=1.03, weight=37
-    ),
+    PatchGuide((10, 10), (7, 7), (23, 23), 24, 0.47, 0.59, 34),
+    PatchGuide((6, 6), (5, 5), (23, 23), 24, *_SMALL),
 )
+# By the number of axes before the rows, which are time, depth, or both.
+_SERIES_GUIDES = {
+    1: (
+        PatchGuide((4, 8, 8), (3, 6, 6), (7, 15, 15), 32, 0.5, 0.85, 34),
+        PatchGuide((1, 8, 8), (1, 6, 6), (15, 8, 8), 32, 0.7, 0.95, 37),
+    ),
+    2: (
+        PatchGuide((2, 2, 8, 8), (2, 2, 6, 6), (5, 3, 7, 7), 32, *_MIDDLE),
+        PatchGuide((1, 2, 6, 6), (1, 2, 5, 5), (7, 3, 7, 7), 32, *_SMALL),
+    ),
+}
+_COMPONENT_GUIDE = ComponentGuide(Shrinkage((60.0, 60.0, 60.0), own=0.0, around=1.0, exponent=4.0))
+# In a volume the guides dim a spot more often than they lose it, so any loss is made good.
+_VOLUME_FINAL_GUIDE = FinalGuide(Shrinkage((0.1, 0.05, 0.015), 0.3, 1.0, 1.3), spot_evidence=0.5)
+# A spot that stays is already in the fit, and each frame's noise on it must not pass for a loss.
+_MOVIE_FINAL_GUIDE = replace(_VOLUME_FINAL_GUIDE, spot_evidence=2.8)
 
 
 @dataclass(frozen=True)
@@ -118,7 +136,7 @@ class Phase:
     data_stiffness: float = 1.0
     stiffness: float = 2.6
     curvature_stiffness: float = 0.04
-    guide: PatchGuide | FinalGuide | None = None
+    guide: PatchGuide | ComponentGuide | FinalGuide | None = None
     fills: bool = False  # pass through the known values, while λ falls to its final value
 
 
@@ -135,32 +153,38 @@ def filling_phase(lam: float, kappa: float) -> Phase:
 
 
 def denoising_phases(
-    settings: Settings, lam: float, kappa: float, components: int, *, keeps_spots: bool
+    settings: Settings, lam: float, kappa: float, components: int, series_axes: int, is_movie: bool
 ) -> list[Phase]:
+    """`series_axes` counts those of time and depth along which planes inform each other."""
     unit = unit_of(lam)
     # Past the largest unit, the corner of the norm is rounded more, or the steps would oscillate.
     smoothing = _SMOOTHING * min(max(lam / (LAM_PER_UNIT * unit), 1), 20)
     local = Phase(24, lam, unit, kappa, smoothing=(smoothing, smoothing))
     if settings.regularizer not in ("space-variant", "spatial-spectral"):
         return [replace(local, steps=40)]
-    # With no penalty, one full step reaches the minimum.
-    last = replace(local, steps=1, lam=0.0, rate=1.0, guide=FINAL_GUIDE)
     if not settings.non_local:
-        return (
-            [local, replace(last, guide=replace(FINAL_GUIDE, smooths=False))]
-            if keeps_spots
-            else [local]
-        )
-    pilot = replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0)
+        return [local]
+    # With no penalty, one full step reaches the minimum.
+    restart = replace(local, steps=1, lam=0.0, rate=1.0)
     guided = replace(local, steps=4, kappa=0.3 * kappa, rule=_GUIDED)
+    if series_axes:
+        # Here the guides leave the penalty little to add.
+        middle = (replace(guided, guide=each, steps=1) for each in _SERIES_GUIDES[series_axes])
+        return [
+            replace(restart, guide=_COMPONENT_GUIDE),
+            *middle,
+            replace(restart, guide=_MOVIE_FINAL_GUIDE if is_movie else _VOLUME_FINAL_GUIDE),
+        ]
+    pilot = replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0)
     guides = _GUIDES_FOR_ONE if components == 1 else _GUIDES_FOR_MANY
-    return [pilot, *(replace(guided, guide=each) for each in guides), last]
+    middle = (replace(guided, guide=each) for each in guides)
+    return [pilot, *middle, replace(restart, guide=FINAL_GUIDE)]
 
 
-def adapted(phases: list[Phase], settings: Resolved) -> list[Phase]:
-    """The phases with the user's rule, sharing `max_num_iter` steps in their usual proportions."""
+def adapted(phases: list[Phase], settings: Resolved, total: int) -> list[Phase]:
+    """The phases with the user's rule, sharing `total` steps in their usual proportions."""
     usual = sum(phase.steps for phase in phases)
-    total, done, result = settings.max_num_iter, 0, []
+    done, result = 0, []
     for phase in phases:
         steps = -(-(done + phase.steps) * total // usual) + (-done * total // usual)
         done += phase.steps

@@ -57,7 +57,7 @@ class Reporter:
     ) -> Restoration:
         layout, raw, known, prepared = fit.layout, self._raw, self._known, self._prepared
         if maps and is_space_variant(fit.settings) and done >= self._maps_due:
-            shown = next(phase for phase in reversed(self._plan.phases) if phase.guide is None)
+            shown = self._plan.shown
             self._maps, self._maps_due = weight_maps(fit, shown), min(done + _MAP_INTERVAL, 1)
         restored, sparse = fit.render(), None
         warnings: tuple[str, ...] = ()

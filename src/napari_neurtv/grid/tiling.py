@@ -41,6 +41,9 @@ class Cuts:
         return np.asarray(np.sin(np.pi / 2 * across) ** 2)
 
 
+APART = Cuts(1, 1, (0,))
+
+
 @lru_cache(maxsize=512)
 def _shares(cuts: Cuts, tile: int, factor: int) -> Array:
     """A tile's weights at its own pixels, subdivided `factor` times."""
@@ -52,22 +55,39 @@ def _shares(cuts: Cuts, tile: int, factor: int) -> Array:
 class Tile:
     slice_index: int
     position: tuple[int, ...]  # which tile along each axis
+    run: int = 0
 
 
 @dataclass(frozen=True)
 class Tiling:
+    """With `runs`, the slices are movies, which are cut into overlapping runs of frames.
+
+    The frames of one run at one position are then consecutive tiles, and make one batch.
+    """
+
     slices: int
     cuts: tuple[Cuts, ...]
     spacing: tuple[float, ...]
+    runs: Cuts = APART
 
     @cached_property
     def tiles(self) -> list[Tile]:
         positions = list(product(*(range(len(cuts.starts)) for cuts in self.cuts)))
-        return [Tile(index, position) for index in range(self.slices) for position in positions]
+        return [
+            Tile(first + start + frame, position, run)
+            for first in range(0, self.slices, self.runs.length)
+            for run, start in enumerate(self.runs.starts)
+            for position in positions
+            for frame in range(self.runs.size)
+        ]
+
+    def share_in_time(self, tile: Tile) -> float:
+        frame = tile.slice_index % self.runs.length - self.runs.starts[tile.run]
+        return float(_shares(self.runs, tile.run, 1)[frame])
 
     @property
     def domain(self) -> Grid:
-        """A tile's own pixels, in units of the finest spacing."""
+        """A tile's own pixels."""
         pairs = zip(self.cuts, self.spacing, strict=True)
         return Grid(tuple(Axis(cuts.size, 0.0, step) for cuts, step in pairs))
 
@@ -87,4 +107,5 @@ class Tiling:
         for tile, part in zip(tiles, parts, strict=True):
             pairs = zip(self.cuts, tile.position, strict=True)
             shares = (_shares(cuts, index, factor) for cuts, index in pairs)
-            canvas[self.window(tile, factor)] += part * reduce(np.multiply.outer, shares)
+            weights = self.share_in_time(tile) * reduce(np.multiply.outer, shares)
+            canvas[self.window(tile, factor)] += part * weights

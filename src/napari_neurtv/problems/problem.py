@@ -15,7 +15,8 @@ class GridProblem:
 
     `data` and `missing` are numpy, dask or zarr arrays, or anything else with `shape`, `dtype`
     and slicing. `missing` has the shape of `data`, with or without the channel axis. Slices along
-    `stack_axes` are solved apart. The other axes are spatial, and `spacing` has an entry for each.
+    `stack_axes` are solved apart, and frames along `time_axis` inform each other. The other axes
+    are spatial, and `spacing` has an entry for each.
     """
 
     task: Task
@@ -27,6 +28,7 @@ class GridProblem:
     spacing: Sequence[float] | None = None
     wavelengths: Sequence[float] | None = None
     has_alpha: bool | None = None  # None: guess from a fourth channel
+    time_axis: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
