@@ -14,7 +14,8 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.core.local_noise import reference_power
 from napari_neurtv.defaults import only_fills
 from napari_neurtv.grid.gaps import fill_gaps
-from napari_neurtv.grid.hyperspectral.cleaning import fit_subspace
+from napari_neurtv.grid.hyperspectral.calibration import CubeCalibration, calibrate_cube
+from napari_neurtv.grid.hyperspectral.floor import floor_of
 from napari_neurtv.grid.layout import GridLayout, layout_of
 from napari_neurtv.grid.windows import sample_windows
 from napari_neurtv.noise import defects, estimation
@@ -26,8 +27,6 @@ from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import TASKS, Task
 
-# Fewer bands than this cannot be predicted from each other, and are treated like colours.
-FEWEST_BANDS = 9
 _IMPULSE_THRESHOLD = 3.5
 _HOT_PIXEL_THRESHOLD = 6.0
 _MOST_INPAINTED_COMPONENTS = 40
@@ -45,6 +44,8 @@ class Calibration:
     missing_share: float
     has_alpha: bool
     observed: Array  # (channels,): False where a whole channel is missing
+    floor: float | None = None  # of a cube of counts, in the data's units
+    cube: CubeCalibration | None = None
 
     @cached_property
     def channel_noise(self) -> list[ChannelNoise]:
@@ -69,44 +70,39 @@ class Calibration:
         return float(np.sqrt(np.mean(self.component_noise**2)))
 
 
-def is_hyperspectral(task: Task, channels: int) -> bool:
-    return TASKS[task].has_bands and channels >= FEWEST_BANDS
-
-
-def outlier_threshold(settings: Settings, *, cube: bool) -> float:
-    usual = _IMPULSE_THRESHOLD if cube else _HOT_PIXEL_THRESHOLD
+def outlier_threshold(task: Task, settings: Settings) -> float:
+    usual = _IMPULSE_THRESHOLD if TASKS[task].has_bands else _HOT_PIXEL_THRESHOLD
     return usual if settings.gamma is None else settings.gamma
-
-
-def measured_only(
-    values: Array, known: Array, stuck: tuple[float, ...], task: Task, settings: Settings
-) -> Array:
-    """`known`, less stuck values and a cube's blank pixels, impulses and dead lines."""
-    known = known & ~defects.stuck_pixels(values, known, stuck) if stuck else known
-    if not TASKS[task].has_bands:
-        return known
-    if is_hyperspectral(task, values.shape[1]):
-        blank = defects.blank_pixels(values)
-        known = known if blank.all() else known & ~blank
-    elif settings.remove_hot_pixels:
-        known = known & ~defects.single_band_impulses(values, known)
-    return known & ~defects.dead_lines(values, known) if settings.remove_stripes else known
 
 
 def measure(problem: GridProblem, settings: Settings) -> Calibration:
     layout, task = layout_of(problem), problem.task
     raw, known, corners = sample_windows(problem, layout)
-    cube, filling = is_hyperspectral(task, layout.channels), only_fills(task, settings)
+    filling = only_fills(task, settings)
     removes_stuck = settings.remove_salt_and_pepper and not filling
     stuck = defects.stuck_values(raw, known) if removes_stuck else ()
     missing_share = 1 - float(known.mean())
-    known = measured_only(raw, known, stuck, task, settings)
+    if TASKS[task].has_bands:
+        cube = calibrate_cube(raw, known, stuck, settings, outlier_threshold(task, settings))
+        return Calibration(
+            offset=cube.offset,
+            scale=cube.scale,
+            basis=cube.subspace.basis,
+            noise=cube.noise,
+            detail=0.0,  # only filling needs it
+            missing_share=missing_share,
+            has_alpha=False,
+            observed=cube.observed,
+            floor=floor_of(raw, known, cube.law),
+            cube=cube,
+        )
+    known = known & ~defects.stuck_pixels(raw, known, stuck)
     planes, offset, span = _standardised(raw, known)
     sample = [
         Planes(planes[:, c], known[:, c], corners, layout.plane_shape) for c in range(len(span))
     ]
     spectrum = WHITE
-    if cube or filling:
+    if filling:
         noise = [ChannelNoise.constant(measure_level(each, WHITE)[0] ** 0.5) for each in sample]
     else:
         sample, noise, spectrum = estimation.measure_channels(
@@ -117,11 +113,6 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
         planes, known = planes[:, :-1], known[:, :-1]
         offset, span, noise = offset[:-1], span[:-1], noise[:-1]
 
-    basis = None
-    if cube:
-        gamma, levels = outlier_threshold(settings, cube=True), np.array([n.sigma for n in noise])
-        planes, shift, levels, basis = fit_subspace(planes, known, levels, gamma, settings.rank)
-        offset, noise = offset + span * shift, [ChannelNoise.constant(each) for each in levels]
     noise = [
         estimation.from_camera(
             each.in_units(span[c], offset[c]),
@@ -133,11 +124,10 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
         for c, each in enumerate(noise)
     ]
     levels = np.array([each.sigma for each in noise]) / span
-    planes, gains = _to_unit_range(planes, _channel_gains(levels, span, cube=cube, filling=filling))
+    planes, gains = _to_unit_range(planes, _channel_gains(levels, span, filling=filling))
     slopes = _slope_covariance(planes)
-    if basis is None:
-        rank = _MOST_INPAINTED_COMPONENTS if TASKS[task].fills_gaps else None
-        basis = np.linalg.eigh(slopes)[1][:, ::-1][:, :rank]
+    rank = _MOST_INPAINTED_COMPONENTS if TASKS[task].fills_gaps else None
+    basis = np.linalg.eigh(slopes)[1][:, ::-1][:, :rank]
     powers = np.repeat(spectrum.noise[None], basis.shape[1], 0)
     calibration = Calibration(
         offset=offset,
@@ -154,29 +144,19 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
     channels = [replace(sample[c], values=planes[:, c]) for c in range(len(basis))]
     components = estimation.as_components(channels, calibration.channel_noise, calibration.basis)
     is_given = settings.sigma is not None or settings.gain is not None
-    if cube:
-        model = replace(
-            calibration.noise,
-            powers=powers if is_given else estimation.measure_shared_band_noise(components),
-        )
-    else:
-        powers, is_doubtful = estimation.measure_components(components, spectrum)
-        model = estimation.with_powers(
-            replace(calibration.noise, is_doubtful=is_doubtful),
-            powers,
-            basis,
-            keep_channels=is_given,
-        )
+    powers, is_doubtful = estimation.measure_components(components, spectrum)
+    model = replace(calibration.noise, is_doubtful=is_doubtful)
+    model = estimation.with_powers(model, powers, basis, keep_channels=is_given)
     return replace(calibration, noise=model)
 
 
-def _channel_gains(levels: Array, span: Array, *, cube: bool, filling: bool) -> Array:
+def _channel_gains(levels: Array, span: Array, *, filling: bool) -> Array:
     """Divisors that give the channels equal noise, or keep their ratios if they are alike."""
     if filling:
         return 1 / span if np.ptp(np.log(span)) < np.log(8) else np.ones_like(span)
-    gains: Array = np.hypot(levels, 1e-3 if cube else 3e-3)
+    gains: Array = np.hypot(levels, 3e-3)
     # Levels this close are taken for one detector's, differing by errors of the estimate.
-    return 1 / span if not cube and np.ptp(np.log(gains * span)) < np.log(1.5) else gains
+    return 1 / span if np.ptp(np.log(gains * span)) < np.log(1.5) else gains
 
 
 def _to_unit_range(planes: Array, gains: Array) -> tuple[Array, Array]:
@@ -219,8 +199,7 @@ def _has_alpha(problem: GridProblem, layout: GridLayout, noise: list[ChannelNois
         return problem.has_alpha and layout.channels > 1
     if layout.channels != 4 or layout.channel_axis != len(layout.shape) - 1:
         return False
-    quiet = noise[3].sigma <= 0.25 * min(each.sigma for each in noise[:3]) + 1e-6
-    return quiet and not TASKS[problem.task].has_bands
+    return noise[3].sigma <= 0.25 * min(each.sigma for each in noise[:3]) + 1e-6
 
 
 def _slope_covariance(planes: Array) -> Array:

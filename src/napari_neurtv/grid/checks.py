@@ -9,22 +9,29 @@ import numpy as np
 from napari_neurtv.arrays import Array
 from napari_neurtv.grid.calibration import Calibration
 from napari_neurtv.grid.prepared import Prepared
+from napari_neurtv.grid.recipes import LAM_PER_UNIT
 from napari_neurtv.noise import check
 from napari_neurtv.noise.blocks import Planes
 from napari_neurtv.noise.model import field_at
 
 _MOST_COMPONENTS = 3
+_WEAK = 0.6  # of the automatic λ
 _WINDOW, _MOST_WINDOWS, _MOST_VALUES = 128, 16, 2**22
 
 
 def check_result(
-    restored: Array, known: Array, prepared: Prepared, calibration: Calibration
+    restored: Array, known: Array, prepared: Prepared, calibration: Calibration, lam: float
 ) -> tuple[str, ...]:
     """Warnings about `restored`, (slices, channels, *spatial), whose data was `known` there."""
     found = check.verdicts(
         measure_residuals(restored, prepared, calibration),
         is_doubtful=calibration.noise.is_doubtful,
     )
+    if calibration.cube and 2 * prepared.basis.shape[1] <= len(prepared.basis):
+        # Most of the noise went with the other components, and what bands share is not grain.
+        is_weak = lam < _WEAK * LAM_PER_UNIT * calibration.noise_level
+        moot = (check.GRAINY,) if is_weak else (check.GRAINY, check.TOO_LITTLE)
+        found = [each for each in found if each not in moot]
     if prepared.known is not None:
         known = known[:, : len(prepared.gain)]
         known = known if prepared.blank is None else known & ~prepared.blank
@@ -69,6 +76,11 @@ def measure_residuals(
             )
         )
     residuals, estimates, variances = np.array(windows, np.float32).transpose(1, 2, 0, 3, 4)
+    if calibration.cube:
+        # A component adds up many bands, and the check takes sizes as shares of the range.
+        ranges = np.maximum(np.ptp(estimates, axis=(1, 2, 3), keepdims=True), 1)
+        residuals, estimates = residuals / ranges, estimates / ranges
+        variances = variances / ranges**2
     measured = (
         check.measure_residual(Planes.whole(residual, variance), estimate, power)
         for residual, estimate, variance, power in zip(

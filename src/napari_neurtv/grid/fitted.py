@@ -19,6 +19,7 @@ from napari_neurtv.core.grid_terms import pixels
 from napari_neurtv.core.sites import Axis, Grid, Points
 from napari_neurtv.grid.backbones import restored_field
 from napari_neurtv.grid.hyperspectral.band_factor import between_bands
+from napari_neurtv.grid.hyperspectral.floor import raise_to_floor
 from napari_neurtv.grid.layout import GridLayout
 from napari_neurtv.grid.tiling import APART, Cuts, Tile, Tiling
 from napari_neurtv.result import FittedField
@@ -43,6 +44,7 @@ class GridFit(FittedField):
     offset: Array
     dtype: type[np.floating[Any]]
     opacity: Array | None  # an alpha channel (slices, 1, *spatial), kept as it came
+    floor: float | None = None  # of a cube of counts
 
     def batches(self) -> Iterator[tuple[list[Tile], Field]]:
         start = 0
@@ -67,6 +69,9 @@ class GridFit(FittedField):
         parts = self.blended(self.loadings.shape[1], lambda field: pixels(field, grid), factor)
         flat = self.loadings.astype(self.dtype) @ parts.reshape(*parts.shape[:2], -1)
         flat += self.offset.astype(self.dtype)[:, None]
+        if self.floor is not None:
+            for signatures in flat:
+                raise_to_floor(signatures, self.floor)
         values = flat.reshape(len(parts), -1, *parts.shape[2:])
         if self.opacity is None:
             return np.asarray(values)
@@ -130,7 +135,12 @@ class GridFit(FittedField):
             raise ValueError(f"channels must be indices from 0 to {count - 1}, not {channels!r}")
         if TASKS[self.task].has_bands:
             table = between_bands(np.column_stack([self.loadings, self.offset]), picked)
-            return np.asarray(components @ table[:, :-1].T + table[:, -1])
+            values = components @ table[:, :-1].T + table[:, -1]
+            if self.floor is not None:
+                whole = self.loadings @ components.T + self.offset[:, None]
+                kept = raise_to_floor(whole, self.floor)[:, None]
+                values = self.floor + kept * np.maximum(values - self.floor, 0)
+            return np.asarray(values)
         if np.any(picked % 1):
             raise ValueError("only a cube has values between its channels: use whole numbers")
         values = components @ self.loadings.T + self.offset
@@ -151,6 +161,7 @@ class GridFit(FittedField):
             "runs": astuple(self.tiling.runs),
             "batches": len(self.fields),
             "dtype": np.dtype(self.dtype).name,
+            "floor": self.floor,
         }
         arrays = {"spectra": self.loadings, "offset": self.offset}  # keys are part of the format
         if self.opacity is not None:
@@ -184,4 +195,5 @@ class GridFit(FittedField):
         ]
         dtype = result_dtype(np.dtype(header["dtype"]))
         loadings, offset, opacity = arrays["spectra"], arrays["offset"], arrays.get("opacity")
-        return cls(task, settings, layout, tiling, fields, loadings, offset, dtype, opacity)
+        floor = header.get("floor")
+        return cls(task, settings, layout, tiling, fields, loadings, offset, dtype, opacity, floor)

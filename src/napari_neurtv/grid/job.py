@@ -34,6 +34,7 @@ from napari_neurtv.grid.tiling import Cuts, Tile, Tiling
 from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.settings import Settings
+from napari_neurtv.tasks import TASKS
 
 # A CPU batch stays in cache, and a GPU batch keeps the device busy.
 _CPU_BATCH_VALUES = 2**17
@@ -68,7 +69,7 @@ class GridJob:
         if 0 in shape:
             raise ValueError("the region is empty: choose one that overlaps the data")
         self._problem, self._layout = problem, whole.resized(shape)
-        self._cube = calibrating.is_hyperspectral(problem.task, whole.channels)
+        self._cube = TASKS[problem.task].has_bands
         self._band_gaps = band_gaps(problem.wavelengths, whole.channels)
         self._raw, self._known = read(problem, self._layout, region)
         self._places = whole.places(region)
@@ -110,7 +111,7 @@ class GridJob:
         settings = replace(settings, device=devices.resolve_device(settings.device))
         gamma = None
         if not only_fills(problem.task, settings):
-            gamma = calibrating.outlier_threshold(settings, cube=self._cube)
+            gamma = calibrating.outlier_threshold(problem.task, settings)
             settings = replace(settings, gamma=gamma)
         if self._cube and settings.rank is not None and settings.rank > layout.channels:
             raise ValueError(f"rank={settings.rank} is too high: use at most {layout.channels}")
@@ -158,6 +159,7 @@ class GridJob:
             offset=prepared.offset,
             dtype=result_dtype(self._raw.dtype),
             opacity=self._raw[:, -1:].copy() if self._calibration.has_alpha else None,
+            floor=self._calibration.floor,
         )
         first = self._plan.phases[0]
         blur = 0.0 if first.fills or settings.regularizer == "none" else first.lam * 1.5

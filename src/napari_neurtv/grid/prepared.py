@@ -11,12 +11,10 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.defaults import only_fills
 from napari_neurtv.grid.calibration import (
     Calibration,
-    is_hyperspectral,
-    measured_only,
     outlier_threshold,
 )
 from napari_neurtv.grid.gaps import fill_gaps
-from napari_neurtv.grid.hyperspectral.cleaning import remove_sparse_noise
+from napari_neurtv.grid.hyperspectral.calibration import CubeCalibration
 from napari_neurtv.noise import defects
 from napari_neurtv.noise.estimation import line_offsets
 from napari_neurtv.noise.model import ChannelNoise, field_at
@@ -38,7 +36,7 @@ class Prepared:
     gain: Array
     loadings: Array  # gain · basis, with missing channels interpolated
     blank: Array | None  # a cube's no-data pixels, which stay as they are
-    impulse_threshold: float | None  # for the solver's sparse term; cubes only
+    impulse_threshold: float | None  # for the solver's sparse term
     places: tuple[Array, Array]  # the rows and the columns, from 0 to 1 across the field of view
     has_offsets: bool  # `values` lacks stripes or line offsets that the data has
     noise_level: float  # in the data's units
@@ -52,11 +50,13 @@ def prepare(
     settings: Settings,
     places: tuple[Array, Array],
 ) -> Prepared:
+    if calibration.cube:
+        return _prepare_cube(raw, known, calibration, calibration.cube, settings, places)
     channels = len(calibration.scale)
     raw, known = raw[:, :channels], known[:, :channels]
-    denoises, cube = not only_fills(task, settings), is_hyperspectral(task, channels)
-    if denoises:
-        known = measured_only(raw, known, calibration.noise.stuck_values, task, settings)
+    denoises = not only_fills(task, settings)
+    if denoises and calibration.noise.stuck_values:
+        known = known & ~defects.stuck_pixels(raw, known, calibration.noise.stuck_values)
     values = np.zeros(raw.shape, np.float32)
     offset, gain = calibration.offset.copy(), calibration.scale.copy()
     for c in range(channels):
@@ -68,17 +68,8 @@ def prepare(
             np.divide(source - offset[c], gain[c], out=target, where=mask, casting="same_kind")
     fill_gaps(values, known)
 
-    basis, blank, threshold = calibration.basis, None, None
-    gamma, noise = outlier_threshold(settings, cube=cube), calibration.channel_noise
-    if denoises and cube:
-        level = max(math.sqrt(np.mean([each.sigma**2 for each in noise])), 2e-3)
-        gamma = gamma if settings.remove_hot_pixels else 1e6
-        known, basis = remove_sparse_noise(
-            values, known, basis, level, gamma, stripes=settings.remove_stripes
-        )
-        blank = defects.blank_pixels(raw)
-        threshold = gamma * max(level, calibration.noise_level)
-    elif denoises and raw.ndim > 3:
+    gamma, noise = outlier_threshold(task, settings), calibration.channel_noise
+    if denoises and raw.ndim > 3:
         hot = np.zeros(values.shape, bool)
         for index in np.ndindex(values.shape[:-2]):
             if settings.remove_hot_pixels:
@@ -89,20 +80,51 @@ def prepare(
         for index in np.ndindex(values.shape[:-2]):
             values[index] -= line_offsets(values[index], noise[index[1]].line_sigmas)
     values[:, ~calibration.observed] = 0
-    variances = calibration.component_variance * calibration.noise.powers.mean((1, 2))
     return Prepared(
         values=values,
         known=None if known.all() else known,
-        basis=basis,
+        basis=calibration.basis,
         offset=offset,
         gain=gain,
-        loadings=_loadings(basis, gain, calibration.observed),
-        blank=blank,
-        impulse_threshold=threshold,
+        loadings=_loadings(calibration.basis, gain, calibration.observed),
+        blank=None,
+        impulse_threshold=None,
         places=places,
-        has_offsets=cube or any(any(each.line_sigmas) for each in noise),
-        noise_level=math.sqrt(np.mean(variances) * np.mean(gain**2)),
+        has_offsets=any(any(each.line_sigmas) for each in noise),
+        noise_level=_noise_level(calibration, gain),
     )
+
+
+def _prepare_cube(
+    raw: Array,
+    known: Array,
+    calibration: Calibration,
+    cube: CubeCalibration,
+    settings: Settings,
+    places: tuple[Array, Array],
+) -> Prepared:
+    gamma = outlier_threshold("denoise_hsi", settings)
+    clean = cube.clean(raw, known, settings, gamma)
+    # The impulses are out by now. The paper's solver goes on looking for them, in even noise.
+    looks = settings.preset == "paper" and settings.remove_hot_pixels
+    return Prepared(
+        values=clean.values,
+        known=None if clean.trusted.all() else clean.trusted,
+        basis=clean.basis,
+        offset=clean.offset,
+        gain=clean.gain,
+        loadings=_loadings(clean.basis, clean.gain, calibration.observed),
+        blank=clean.blank if clean.blank.any() else None,
+        impulse_threshold=gamma / cube.extent if looks and not cube.law.counts_photons else None,
+        places=places,
+        has_offsets=True,
+        noise_level=_noise_level(calibration, clean.gain),
+    )
+
+
+def _noise_level(calibration: Calibration, gain: Array) -> float:
+    variances = calibration.component_variance * calibration.noise.powers.mean((1, 2))
+    return math.sqrt(np.mean(variances) * np.mean(gain**2))
 
 
 def _hot_pixels(

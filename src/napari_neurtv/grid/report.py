@@ -66,7 +66,8 @@ class Reporter:
         else:
             self._keep_noise_free_channels(restored)
             if done >= 1:
-                warnings = check_result(restored, known, prepared, self._calibration)
+                lam = self._plan.resolved.lam
+                warnings = check_result(restored, known, prepared, self._calibration, lam)
             # No-data is outside the scene, and stays marked as such.
             if self._marker is not None and not TASKS[fit.task].fills_gaps:
                 np.copyto(restored, raw, where=is_marker(raw, self._marker).all(1, keepdims=True))

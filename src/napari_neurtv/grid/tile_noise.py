@@ -14,11 +14,12 @@ from napari_neurtv.core.local_noise import LocalNoise, interpolate, reference_po
 from napari_neurtv.core.sites import Grid
 from napari_neurtv.core.smoothing import smooth_grid
 from napari_neurtv.grid.calibration import Calibration
-from napari_neurtv.noise.model import field_at
+from napari_neurtv.grid.hyperspectral.rare import spared
+from napari_neurtv.noise.model import ChannelNoise, field_at
 
 # Relative to the calibration's level. Below these the solver's steps would be ill-conditioned.
 _LEAST_COMPONENT_LEVEL, _LEAST_LOCAL_LEVEL = 0.25, 0.14
-_LEAST_RARE_LEVEL = 0.1
+_MANY_CHANNELS = 8
 _LEAST_POWER = 0.02  # at any frequency, over the mean. The spectrum is not measured below it.
 
 
@@ -33,44 +34,69 @@ def tile_noise(
 
     `places` are the tiles' rows and columns, each (tiles, length), from 0 to 1 across the field.
     """
-    ones = (1,) * len(grid.axes)
-    channels, powers = calibration.channel_noise, calibration.noise.powers
+    powers = calibration.noise.powers
     levels, usual = np.ones(data.basis.shape[1]), len(powers)
     if calibration.noise_level:
         relative = calibration.component_noise / calibration.noise_level
         levels[:usual] = np.maximum(relative, _LEAST_COMPONENT_LEVEL)
-    level = placed(levels).view(1, -1, *ones)
+    level = placed(levels).view(1, -1, *(1,) * len(grid.axes))
+    local = _local_level(calibration.channel_noise, data.basis, places, placed)
     if len(levels) > usual:
-        # Rare signatures come last. Their penalty falls where they exceed the noise.
-        presence = smooth_grid(grid, data.components()[:, usual:] ** 2, 1.0)
-        rare = 1 / (1 + presence / (3 * max(calibration.noise_level, 1e-4)) ** 2)
-        common = level[:, :usual].expand(len(rare), -1, *grid.shape)
-        level = torch.cat([common, rare.clamp(min=_LEAST_RARE_LEVEL)], 1)
+        # Rare signatures come last.
+        components = data.components()
+        sigma = max(calibration.noise_level, 1e-4) * torch.ones_like(components)
+        sigma = sigma if local is None else sigma * local(smooth_grid(grid, components, 1.5))
+        common = level[:, :usual].expand(len(components), -1, *grid.shape)
+        level = torch.cat([common, spared(grid, components[:, usual:], sigma[:, usual:])], 1)
 
     spectrum = None
     if np.ptp(powers, axis=(1, 2)).any() and len(grid.axes) > 1:
-        spectrum = placed(calibration.noise.spectrum + _LEAST_POWER)
+        tables = calibration.noise.spectrum[np.minimum(np.arange(len(levels)), usual - 1)]
+        spectrum = placed(tables + _LEAST_POWER)
         spectrum = spectrum / reference_power(spectrum)[:, None, None]
-    if all(each.law == "constant" and each.field.size == 1 for each in channels):
-        return lambda estimate: LocalNoise(level, spectrum)
+    return lambda estimate: LocalNoise(
+        level if local is None else level * local(estimate), spectrum
+    )
 
+
+def _local_level(
+    channels: list[ChannelNoise],
+    basis: Tensor,
+    places: tuple[Array, Array],
+    placed: Callable[[Array], Tensor],
+) -> Callable[[Tensor], Tensor] | None:
+    """From an estimate to each component's noise over its mean level. None if that is even."""
+    if all(each.law == "constant" and each.field.size == 1 for each in channels):
+        return None
     count = max(2, *(len(each.signal) for each in channels))
     knots, heights = (
-        placed(np.array([np.pad(row, (0, count - len(row)), "edge") for row in rows]))
+        placed(np.array([row[np.minimum(np.arange(count), len(row) - 1)] for row in rows]))
         for rows in ([each.signal for each in channels], [each.variance for each in channels])
     )
-    field: Tensor | float = 1.0
+    field = None
     if any(each.field.size > 1 for each in channels):
         down, across = places[0][:, :, None], places[1][:, None]
-        maps = np.stack([field_at(each.field, down, across) for each in channels], 1)
-        field = placed(maps).view(*maps.shape[:2], *ones[2:], *maps.shape[2:])
-    squares = data.basis.square().T
+        field = placed(np.stack([field_at(each.field, down, across) for each in channels], 1))
+    squares = basis.square().T
     mean = squares @ placed(np.array([each.sigma**2 for each in channels]))
     shares = squares / mean.clamp(min=1e-20)[:, None]
 
-    def at(estimate: Tensor) -> LocalNoise:
-        variance = interpolate(mix_channels(data.basis, estimate), knots, heights) * field
-        local = mix_channels(shares, variance).sqrt_().clamp_(min=_LEAST_LOCAL_LEVEL)
-        return LocalNoise(level * local, spectrum)
+    def through_channels(estimate: Tensor) -> Tensor:
+        variance = interpolate(mix_channels(basis, estimate), knots, heights)
+        if field is not None:
+            variance = variance * field.view(
+                *field.shape[:2], *(1,) * (estimate.ndim - 4), *field.shape[2:]
+            )
+        return mix_channels(shares, variance).sqrt_().clamp_(min=_LEAST_LOCAL_LEVEL)
 
-    return at
+    if count > 2 or field is not None or len(channels) <= _MANY_CHANNELS:
+        return through_channels
+    # Straight lines add up to a straight line, so a cube's bands need not be visited.
+    slopes = heights.diff() / knots.diff().clamp(min=1e-12)
+    start, rise = shares @ (heights - slopes * knots)[:, :1], shares @ (slopes * basis)
+
+    def on_line(estimate: Tensor) -> Tensor:
+        variance = (rise @ estimate.flatten(2) + start).view(estimate.shape)
+        return variance.clamp_(min=_LEAST_LOCAL_LEVEL**2).sqrt_()
+
+    return on_line

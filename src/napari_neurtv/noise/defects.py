@@ -23,6 +23,7 @@ _COMMONEST = 4  # how many values are tried as stuck ones, besides the two extre
 _STUCK_SHARES = (0.002, 0.35)
 _FAR = 3.0  # standard deviations
 _RATE_SIDE = 9  # of the square in which a value must be no commoner than chance allows
+_FEWEST_DIFFERING = 7  # bands; a pixel that expects this many photons is hardly ever empty
 
 
 def hot_pixels(
@@ -144,34 +145,21 @@ def is_noise_free(planes: Array, known: Array) -> bool:
     return bool(np.mean(marked == 1) < 0.02 and (np.mean(alike == 9) > 0.5 or marked.mean() > 5.5))
 
 
-def single_band_impulses(cube: Array, known: Array) -> Array:
-    """For cubes of few bands: values far from their neighbours while the other bands are not."""
-    hit = np.zeros(cube.shape, bool)
-    for bands, seen, found in zip(cube, known, hit, strict=True):
-        axes = tuple(range(1, bands.ndim))
-        values = np.where(seen, bands, 0).astype(float)
-        jumps = np.abs(values - ndimage.median_filter(values, 3, axes=axes[-2:]))
-        spread = 1.5 * np.median(jumps, axes, keepdims=True) + 0.05 * values.std(
-            axes, keepdims=True
-        )
-        jumps /= np.where(spread > 0, spread, 1)
-        found[...] = jumps > 3 + 2.5 * np.quantile(jumps, 0.3, axis=0, method="lower")
-    return hit
-
-
 def blank_pixels(cube: Array) -> Array:
-    """(slices, 1, *spatial): pixels with one value in every band, which is how no-data looks."""
-    return np.asarray((cube == cube[:, :1]).all(1, keepdims=True))
+    """(slices, 1, *spatial): pixels with one value in every band, which is how no-data looks.
 
-
-def dead_lines(cube: Array, known: Array) -> Array:
-    """Rows and columns of a band that hold one value, where most of the band's lines do not."""
-    dead = np.zeros(cube.shape, bool)
-    for axis in (-1, -2):
-        if cube.ndim < 4 or cube.shape[axis] < 16:
-            continue
-        first = np.take_along_axis(cube, known.argmax(axis, keepdims=True), axis)
-        flat = ((cube == first) | ~known).all(axis, keepdims=True)
-        flat &= known.sum(axis, keepdims=True) >= 16
-        dead |= flat & (flat.mean((-1, -2), keepdims=True) < 0.5)
-    return dead
+    Among few photons a pixel is often empty by chance. So an area counts only if the pixels
+    around it differ from it in many bands.
+    """
+    blank = np.asarray((cube == cube[:, :1]).all(1, keepdims=True))
+    for bands, (found,) in zip(cube, blank, strict=True):
+        if found.any() and not found.all():
+            areas, count = ndimage.label(found)
+            beside = ndimage.grey_dilation(areas, 3)
+            rim = (beside > 0) & ~found
+            value = np.zeros(count + 1, cube.dtype)
+            value[areas[found]] = bands[0][found]
+            differing = (bands[:, rim] != value[beside[rim]]).sum(0)
+            margin = np.bincount(beside[rim], differing - _FEWEST_DIFFERING, count + 1)
+            found &= margin[areas] >= 0
+    return blank

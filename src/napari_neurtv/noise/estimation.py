@@ -203,14 +203,3 @@ def measure_components(components: Sequence[Planes], first: Spectrum) -> tuple[A
         capped[0] = min(capped[0], capped[1:].max())
     powers *= (capped / np.maximum(levels, 1e-30))[:, None, None]
     return powers, bool(is_doubtful)
-
-
-def measure_shared_band_noise(components: Sequence[Planes]) -> Array:
-    """Tables for a cube's components: white, and raised only if most of them call for it.
-
-    Resampled bands share noise, which then fills many components and regression misses it.
-    """
-    levels, errors = np.transpose([measure_level(each, WHITE) for each in components])
-    is_shared = np.mean((errors < _TEXTURED) & (levels > 1.7)) > 0.5
-    levels = np.clip(levels, 1, 16) if is_shared else np.ones(len(levels))
-    return np.asarray(levels[:, None, None] * WHITE.noise)

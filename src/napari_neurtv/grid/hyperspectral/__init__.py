@@ -1,1 +1,1 @@
-"""What only cubes need: the signal subspace, and the factor over the band axis."""
+"""What only cubes need: their noise law, defects and signal subspace, and the band factor."""
