@@ -13,7 +13,7 @@ from napari_neurtv.core.point_terms import (
     site_smoother,
 )
 from napari_neurtv.core.sites import Points, axis_pairs, gradient_orders, hessian_orders
-from napari_neurtv.core.spline import Spline, penalty_inverse
+from napari_neurtv.core.spline import Spline, penalty_root
 
 TILES, CHANNELS, COUNT, WAVES = 2, 3, 9, 12
 SHAPES = [(2, 2), (3, 2), (3, 3)]
@@ -89,7 +89,8 @@ def test_the_penalty_matrix_is_squared_neurtv(ndim, spanned, draw):
         + 0.7 * torch.autograd.functional.hessian(f, x).square().sum()
         for x in sites[0].double()
     )
-    matrix = torch.linalg.inv(penalty_inverse(waves, sites, 0.5, 0.7, 0.25))
+    root = penalty_root(waves, sites, 0.5, 0.7, 0.25)
+    matrix = torch.linalg.inv(root @ root.T)
     torch.testing.assert_close(core @ matrix @ core, 0.5 * roughness + 0.25 * core @ core)
 
 
@@ -98,13 +99,15 @@ def problem(request, draw):
     waves = matern_waves(WAVES, 2, 2, 3.0)
     precision = draw(TILES, request.param, COUNT).abs()
     precision[..., 0] = 0
-    inverse = penalty_inverse(waves, ball_sites(30, 2, 2, 3.0), 0.3, 1.0, 0.05)
-    return waves.units(draw(TILES, COUNT, 2)), inverse, precision
+    root = penalty_root(waves, ball_sites(30, 2, 2, 3.0), 0.3, 1.0, 0.05)
+    return waves.units(draw(TILES, COUNT, 2)), root, precision
 
 
-def curvature(design, inverse, precision, strength):
+def curvature(design, root, precision, strength):
     design = design[:, None].double()
-    return (design * precision[..., None, :]) @ design.mT + strength * torch.linalg.inv(inverse)
+    return (design * precision[..., None, :]) @ design.mT + strength * torch.linalg.inv(
+        root @ root.T
+    )
 
 
 def test_the_spline_solves_its_normal_equations(problem, draw):
@@ -116,19 +119,19 @@ def test_the_spline_solves_its_normal_equations(problem, draw):
 
 @pytest.mark.parametrize("strength", [1e-3, 10.0])
 def test_the_preconditioner_inverts_the_curvature_in_float32(problem, draw, strength):
-    (design, inverse, precision), core = problem, draw(TILES, CHANNELS, 2 * WAVES)
+    (design, root, precision), core = problem, draw(TILES, CHANNELS, 2 * WAVES)
     gradient = (curvature(*problem, strength) @ core[..., None])[..., 0].float()
-    found = Spline(design.float(), inverse, precision).preconditioner(strength, "cpu")(gradient)
+    found = Spline(design.float(), root, precision).preconditioner(strength, "cpu")(gradient)
     torch.testing.assert_close(found, core.float(), atol=0.02, rtol=0)
 
 
 def test_leave_one_out_matches_refitting(problem, draw):
-    (design, inverse, precision), values = problem, draw(TILES, CHANNELS, COUNT)
+    (design, root, precision), values = problem, draw(TILES, CHANNELS, COUNT)
     inside, outside = Spline(*problem).residuals(values, torch.tensor([0.25]))
     without = precision.clone()
     without[..., 4] = 0
     for found, weights in ((inside, precision), (outside, without)):
-        fit = Spline(design, inverse, weights).core(values, 0.25) @ design
+        fit = Spline(design, root, weights).core(values, 0.25) @ design
         torch.testing.assert_close(found[..., 4, 0], (values - fit)[..., 4])
         assert not found[..., 0, :].any()
 

@@ -8,6 +8,7 @@ kernel Φᵀ Q⁻¹ Φ. Matrices are inverted on the CPU in float64, which not e
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,11 +17,12 @@ from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.core.sites import axis_pairs, gradient_orders, order_along
 
 
-def penalty_inverse(
+def penalty_root(
     waves: Waves, sites: Tensor, site_weight: float, kappa: float, decay: float
 ) -> Tensor:
-    """Q⁻¹, where cᵀQc = site_weight · Σ_sites (|∇f|² + κ |∇²f|²) + decay · |c|² for the core c.
+    """An L with L Lᵀ = Q⁻¹, where Q is the penalty's matrix for the core c:
 
+    cᵀQc = site_weight · Σ_sites (|∇f|² + κ |∇²f|²) + decay · |c|².
     `sites` is (1, n, d): all tiles share them, and so they share Q.
     """
     ndim = sites.shape[-1]
@@ -29,40 +31,47 @@ def penalty_inverse(
     designs = waves.designs(sites.double(), list(shares))
     design = torch.cat([designs[order][0] * share**0.5 for order, share in shares.items()], 1)
     matrix = site_weight * design @ design.T + decay * torch.eye(len(design))
-    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
+    return torch.linalg.inv(torch.linalg.cholesky(matrix)).T.contiguous()
 
 
 class Spline:
     """Minimises Σ precision · (f − values)² + strength · cᵀQc, in each tile and channel.
 
-    `design` is Φ, (tiles, units, k). `precision` is (tiles, channels or 1, k) and may hold zeros.
+    `design` is Φ, (tiles, units, k), and `root` is from `penalty_root`. `precision` is (tiles,
+    channels or 1, k) and may hold zeros.
     """
 
-    def __init__(self, design: Tensor, inverse: Tensor, precision: Tensor) -> None:
-        self._dtype, self._inverse = design.dtype, inverse
-        self._spread = design.mT.double().contiguous() @ inverse
-        self._root = precision.double().sqrt()
-        self._kernel = self._spread @ design.double()
-        self._weighted = self._root[..., None] * self._kernel[:, None] * self._root[..., None, :]
+    def __init__(self, design: Tensor, root: Tensor, precision: Tensor) -> None:
+        self._dtype, self._penalty_root = design.dtype, root.to(design.dtype)
+        # The large product may be rounded, because the kernel stays exactly a Gram matrix.
+        self._whitened = design.mT.contiguous() @ self._penalty_root
+        whitened, self._root = self._whitened.double(), precision.double().sqrt()
+        self._kernel = whitened @ whitened.mT
 
     def core(self, values: Tensor, strength: float) -> Tensor:
         """The best core (tiles, channels, units) for values (tiles, channels, k)."""
-        return (_apply(self._gain(strength), values.double()) @ self._spread).to(self._dtype)
+        weighted = (self._root * values)[..., None]
+        if self._root.shape[1] == 1:  # one matrix serves all channels
+            weighted = weighted.transpose(1, 3)
+        solved = torch.cholesky_solve(weighted, self._factor(strength))
+        solved = solved[:, 0].mT if self._root.shape[1] == 1 else solved[..., 0]
+        whitened = (self._root * solved) @ self._whitened.double()
+        return whitened.to(self._dtype) @ self._penalty_root.T
 
     def preconditioner(self, strength: float, device: str) -> Callable[[Tensor], Tensor]:
         """Multiplies by (Φ precision Φᵀ + strength · Q)⁻¹, through Woodbury's identity."""
-        # Taking the kernel's root out of `spread` and into `gain` keeps float32 from cancelling.
-        root = torch.linalg.cholesky(self._kernel + 1e-8 * torch.eye(self._kernel.shape[-1]))
-        parts = (
-            self._inverse,
-            torch.linalg.solve_triangular(root, self._spread, upper=False),
-            root.mT[:, None] @ self._gain(strength) @ root[:, None],
-        )
-        inverse, spread, gain = (part.to(self._dtype).to(device) for part in parts)
+        # Taking the kernel's root out of `basis` and into `gain` keeps float32 from cancelling.
+        lower, orthonormal = self._orthogonalised
+        half = torch.linalg.solve_triangular(
+            self._factor(strength), self._root[..., None] * lower[:, None], upper=False
+        ).to(self._dtype)
+        parts = self._penalty_root, orthonormal, half.mT @ half
+        root, basis, gain = (part.to(device) for part in parts)
 
         def precondition(gradient: Tensor) -> Tensor:
-            explained = _apply(gain, gradient @ spread.mT) @ spread
-            return (gradient @ inverse).sub_(explained).div_(strength)
+            whitened = gradient @ root
+            explained = _apply(gain, whitened @ basis.mT) @ basis
+            return whitened.sub_(explained).div_(strength) @ root.T
 
         return precondition
 
@@ -71,18 +80,32 @@ class Spline:
 
         Both are (tiles, channels, k, strengths), and 0 where the precision is.
         """
-        eigenvalues, vectors = torch.linalg.eigh(self._weighted)
+        eigenvalues, vectors = torch.linalg.eigh(self._weighted())
         kept = strengths / (eigenvalues.clamp(min=0)[..., None] + strengths)
         coefficients = vectors.mT @ (self._root * values)[..., None]
         inverse_root = torch.where(self._root > 0, 1 / self._root, 0)[..., None]
         inside = vectors @ (kept * coefficients) * inverse_root
         return inside, inside / (vectors.square() @ kept)
 
-    def _gain(self, strength: float) -> Tensor:
-        """(ΦᵀQ⁻¹Φ + strength / precision)⁻¹, in a form that allows a precision of 0."""
-        shifted = self._weighted + strength * torch.eye(self._kernel.shape[-1])
-        inverse: Tensor = torch.linalg.inv(shifted)
-        return self._root[..., None] * inverse * self._root[..., None, :]
+    @cached_property
+    def _orthogonalised(self) -> tuple[Tensor, Tensor]:
+        """The whitened design, as a lower triangle times orthonormal rows."""
+        lower = torch.linalg.cholesky(self._kernel + 1e-8 * torch.eye(self._kernel.shape[-1]))
+        # Solved from the right, LAPACK's column order needs no copy.
+        rows = torch.linalg.solve_triangular(
+            lower.mT, self._whitened.double().mT, upper=True, left=False
+        )
+        return lower, rows.mT.to(self._dtype)
+
+    def _weighted(self) -> Tensor:
+        return self._root[..., None] * self._kernel[:, None] * self._root[..., None, :]
+
+    def _factor(self, strength: float) -> Tensor:
+        """The Cholesky factor of kernel + strength / precision, scaled to allow zero precision."""
+        shifted = self._weighted()
+        shifted.diagonal(dim1=-2, dim2=-1).add_(strength)
+        factor: Tensor = torch.linalg.cholesky(shifted)
+        return factor
 
 
 def _apply(symmetric: Tensor, vectors: Tensor) -> Tensor:

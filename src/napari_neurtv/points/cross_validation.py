@@ -10,6 +10,7 @@ import torch
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.core.sites import gradient_orders
+from napari_neurtv.core.spline import Spline
 from napari_neurtv.points.networks import WAVE_UNITS
 from napari_neurtv.points.patches import LAM_PER_STRENGTH, Patches
 from napari_neurtv.points.progress import Work, slices, within
@@ -73,9 +74,9 @@ def _best_strength(
     patches: Patches, waves: Waves, kappa: float
 ) -> Work[tuple[SplineChoice, float, float]]:
     """The best strengths under `kappa`, their leave-one-out error, and how much of it is noise."""
-    inverse, batches = patches.penalty_inverse(waves, kappa), []
+    batches = []
     for some in slices(len(patches), patches.batch_size):
-        batches.append(_leave_one_out(patches.take(some), waves, inverse))
+        batches.append(_leave_one_out(patches.take(some), patches.spline(some, waves, kappa)))
         yield some.stop / len(patches)
     errors, noise, weights = (np.sum(part, 0) for part in zip(*batches, strict=True))
     errors, noise = errors / (weights + 1e-12), noise / (weights + 1e-12)
@@ -88,9 +89,9 @@ def _best_strength(
     return choice, float(errors.min(1).sum()), float(variances.sum())
 
 
-def _leave_one_out(patches: Patches, waves: Waves, inverse: torch.Tensor) -> list[Array]:
+def _leave_one_out(patches: Patches, spline: Spline) -> list[Array]:
     """Sums of squared errors and of noise variances (r, strengths), and of their weights."""
-    inside, outside = patches.spline(waves, inverse).residuals(patches.centred_guess(), _STRENGTHS)
+    inside, outside = spline.residuals(patches.centred_guess(), _STRENGTHS)
     # Errors count as much as the patch does in the blend.
     depth = 1 - patches.coordinates().square().sum(-1) / patches.cover.reach**2
     weight = (depth[:, None].square() * (patches.precision() > 0))[..., None]
@@ -99,12 +100,12 @@ def _leave_one_out(patches: Patches, waves: Waves, inverse: torch.Tensor) -> lis
 
 
 def _mean_slope(patches: Patches, waves: Waves, choice: SplineChoice) -> Work[float]:
-    sites, inverse = patches.shared_sites(), patches.penalty_inverse(waves, choice.kappa)
+    sites = patches.shared_sites()
     designs = waves.designs(sites, gradient_orders(sites.shape[-1])).values()
     total = 0.0
     for some in slices(len(patches), patches.batch_size):
-        part = patches.take(some)
-        core = part.spline(waves, inverse).core(part.centred_guess(), choice.strength)
+        guess = patches.take(some).centred_guess()
+        core = patches.spline(some, waves, choice.kappa).core(guess, choice.strength)
         energy = torch.stack([(core @ design[0]).square().sum(1) for design in designs]).sum(0)
         total += float(energy.sqrt().mean(1).sum())
         yield some.stop / len(patches)

@@ -28,7 +28,7 @@ from napari_neurtv.settings import Resolved
 _LEAST_LAM = 1e-4  # the closed form needs some penalty to have a unique solution
 _NEAR = 3.0
 _MOMENTUM = 0.65
-_STIFFNESS = 3.0  # the penalty's greatest curvature, over that of the spline
+_STIFFNESS = 2.0  # the penalty's curvature where the field is flat, over that of the spline
 _ACTIVATIONS_PER_BATCH = 2**17
 _GPU_BATCHES = 16
 _MOST_SITES = 4096
@@ -80,11 +80,10 @@ class Fitting:
             self.started_at = lam
         if waves is None or (self.started_at is not None and are_near(lam, self.started_at)):
             return
-        inverse = self.patches.penalty_inverse(waves, kappa)
         strength = max(lam / LAM_PER_STRENGTH, _LEAST_LAM)
         for some in self._batches():
-            part = self.patches.take(some)
-            core = part.spline(waves, inverse).core(part.centred_guess(), strength)
+            guess = self.patches.take(some).centred_guess()
+            core = self.patches.spline(some, waves, kappa).core(guess, strength)
             put_patches(self.weights, some, {"core": core})
             if "detuning" in self.weights:
                 self.weights["detuning"][some] = 0
@@ -94,13 +93,12 @@ class Fitting:
 
     def refine(self, settings: Resolved, slope: float) -> Work[None]:
         """Run the solver on each batch."""
-        steps, waves = settings.max_num_iter, self.network.waves
-        inverse = None if waves is None else self.patches.penalty_inverse(waves, settings.kappa)
+        steps = settings.max_num_iter
         waiting = deque(self._batches())
         while waiting:
             some = waiting.popleft()
             try:
-                for step in self._solve(some, settings, slope, inverse):
+                for step in self._solve(some, settings, slope):
                     share = (step.number + 1) / steps
                     yield (some.start + share * (some.stop - some.start)) / len(self.patches)
                 self.collect()
@@ -112,18 +110,17 @@ class Fitting:
             self._batch = None
         self.started_at = settings.lam
 
-    def _solve(
-        self, some: slice, settings: Resolved, slope: float, inverse: torch.Tensor | None
-    ) -> Iterator[Step]:
+    def _solve(self, some: slice, settings: Resolved, slope: float) -> Iterator[Step]:
         part, device, waves = self.patches.take(some), settings.device, self.network.waves
         weights = take_patches(self.weights, np.arange(some.start, some.stop))
         network = self.network.field(weights).to(device)
         sites = (self._own_sites(part) if waves is None else part.shared_sites()).to(device)
         term, neurtv = patch_penalty(part, sites, settings, slope)
         optimizer: Optimizer = Adam(self.network.rates(network))
-        if waves is not None and inverse is not None:
+        if waves is not None:
             lam = max(settings.lam, _LEAST_LAM)
-            precondition = part.spline(waves, inverse).preconditioner(lam * _STIFFNESS, device)
+            spline = self.patches.spline(some, waves, settings.kappa)
+            precondition = spline.preconditioner(lam * _STIFFNESS, device)
             optimizer = Momentum(precondition, _MOMENTUM, rest=optimizer)
             term = Decayed(term, lam * DECAY)
         self._batch = batch = _ActiveBatch(some, network, sites, neurtv)

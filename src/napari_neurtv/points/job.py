@@ -137,7 +137,7 @@ class PointJob:
         )
 
     def _begin(self, settings: Settings, previous: PointFit | None) -> None:
-        settings = networks.with_network_defaults(settings, self._task)
+        settings = networks.with_network_defaults(settings, self._task, self._table.shape[1])
         settings = replace(settings, device=resolve_device(settings.device))
         if settings.regularizer == "none":
             settings = replace(settings, lam=0.0)

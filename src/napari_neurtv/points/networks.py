@@ -13,16 +13,18 @@ from napari_neurtv.core.fields.networks import Network, NetworkSize, random_netw
 from napari_neurtv.core.fields.waves import WaveField, Waves
 from napari_neurtv.defaults import fill, with_defaults
 from napari_neurtv.settings import Resolved, Settings
-from napari_neurtv.tasks import Task
+from napari_neurtv.tasks import TASKS, Task
 
 WAVE_UNITS = 256
 _NETWORK_PATCH, _PAPER_PATCH = 128, 4096
 _BANDWIDTH = {"factors": 2.0, "siren": 2.5, "fourier": 2.0}
 _RATE, _DETUNING_RATE = 0.015, 1e-3
-_WAVE_STEPS = 14
+_WAVE_STEPS = 12
+# Many genes tell a spot's fine detail by themselves, and a coarser field does as well.
+_MANY_GENES, _COARSE_UNITS, _COARSE_STEPS = 100, 128, 8
 
 
-def with_network_defaults(settings: Settings, task: Task) -> Settings:
+def with_network_defaults(settings: Settings, task: Task, columns: int) -> Settings:
     """The task's defaults, then the network's size and its number of steps."""
     if settings.backbone == "tensor" and settings.depth not in (None, 1):
         settings = fill(settings, random_start=True)
@@ -36,6 +38,8 @@ def with_network_defaults(settings: Settings, task: Task) -> Settings:
             f"depth={settings.depth} needs random_start=True for points: the closed-form start "
             "exists only for a network of depth 1"
         )
+    if TASKS[task].has_genes and columns >= _MANY_GENES:
+        settings = fill(settings, width=_COARSE_UNITS, max_num_iter=_COARSE_STEPS)
     return fill(settings, width=WAVE_UNITS, depth=1, max_num_iter=_WAVE_STEPS)
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,7 +14,7 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.waves import Waves, matern_waves
 from napari_neurtv.core.point_terms import PointData, ball_sites
 from napari_neurtv.core.sites import Points
-from napari_neurtv.core.spline import Spline, penalty_inverse
+from napari_neurtv.core.spline import Spline, penalty_root
 from napari_neurtv.points.cover import Cover, build_cover, spanned_dimensions
 from napari_neurtv.points.evidence import JITTER, Evidence
 from napari_neurtv.points.inputs import FEWEST_KNOWN
@@ -27,6 +28,7 @@ _SHARED_SITES = {2: 160, 3: 320}
 _SPARSE_PATCH, _DENSE_PATCH, _DENSE_SHARE = {2: 40, 3: 64}, 80, 0.75
 _FEWEST_RUNS, _LONGEST_RUN = 8, 30
 _VALUES_PER_BATCH = 10240
+_MOST_KEPT_MEMBERS = 25000  # about 3 kB each
 
 
 class PointSet:
@@ -69,6 +71,7 @@ class Patches:
     positions: Array
     evidence: Evidence
     point_set: PointSet
+    _splines: dict[Hashable, Spline] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.cover)
@@ -139,17 +142,19 @@ class Patches:
         """Makes the sites together count as much as the known points."""
         return float(self.members.shape[1] / sites.shape[1])
 
-    def penalty_inverse(self, waves: Waves, kappa: float) -> Tensor:
-        return _penalty_inverse(
-            waves, self.point_set.spanned, self.cover.reach, self.members.shape[1], kappa
-        )
-
-    def spline(self, waves: Waves, inverse: Tensor) -> Spline:
-        units = waves.units(self.coordinates())
-        return Spline(units, inverse, self.precision())
+    def spline(self, some: slice, waves: Waves, kappa: float) -> Spline:
+        """The spline of a batch. The first few are kept, as every start and every λ needs them."""
+        key = some.start, some.stop, waves, kappa
+        if (spline := self._splines.get(key)) is None:
+            part, size = self.take(some), self.members.shape[1]
+            root = _penalty_root(waves, self.point_set.spanned, self.cover.reach, size, kappa)
+            spline = Spline(waves.units(part.coordinates()), root, part.precision())
+            if (len(self._splines) + 1) * part.members.size <= _MOST_KEPT_MEMBERS:
+                self._splines[key] = spline
+        return spline
 
 
 @lru_cache(maxsize=4)
-def _penalty_inverse(waves: Waves, spanned: int, reach: float, size: int, kappa: float) -> Tensor:
+def _penalty_root(waves: Waves, spanned: int, reach: float, size: int, kappa: float) -> Tensor:
     sites = ball_sites(_SHARED_SITES[spanned], len(waves.frequency), spanned, reach)
-    return penalty_inverse(waves, sites, size / sites.shape[1], kappa, DECAY)
+    return penalty_root(waves, sites, size / sites.shape[1], kappa, DECAY)

@@ -19,7 +19,7 @@ from napari_neurtv.settings import Resolved
 
 _MOST_MEMBERS, _MOST_TRAINED_MEMBERS = 9600, 4096
 _MOST_GENE_MEMBERS = 24000  # each gene gets a score of its own, from a small share of its values
-_MOST_STEPS = 50
+_MOST_STEPS = 6
 _FACTOR = 2.5
 _MOST_FITS = 6
 
@@ -86,7 +86,7 @@ class Trial:
     def _field(self, settings: Resolved) -> Work[Array]:
         fitting = Fitting(self.patches, self.network, self.blend)
         if self.network.waves is not None:
-            # A wave field has converged by then, however many steps the fit itself is given.
+            # Further steps change the held-out errors far less than a step in λ does.
             settings = replace(settings, max_num_iter=min(settings.max_num_iter, _MOST_STEPS))
         yield from within(fitting.start(settings.lam, settings.kappa), 0, 0.1)
         yield from within(fitting.refine(settings, self.slope), 0.1, 1)
