@@ -19,7 +19,7 @@ from napari_neurtv.settings import Resolved
 
 _MOST_MEMBERS, _MOST_TRAINED_MEMBERS = 9600, 4096
 _MOST_GENE_MEMBERS = 24000  # each gene gets a score of its own, from a small share of its values
-_MOST_STEPS = 6
+_MOST_STEPS = 8
 _FACTOR = 2.5
 _MOST_FITS = 6
 

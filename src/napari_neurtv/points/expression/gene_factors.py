@@ -100,10 +100,11 @@ def infer(
     """The spots' factors, under independent priors with these means (spots, r) and `variances`."""
     loadings, precision, spots = genes.loadings, (1 / variances).astype(np.float32), start
     is_linear = genes.likelihood.is_linear
-    for _ in range(1 if is_linear else steps):
+    for step in range(1 if is_linear else steps):
         mean = genes.means(Spots(spots.scores) if is_linear else spots)
         slope, curvature = genes.likelihood.derivatives(block, mean, genes.noise)
-        covariance = invert(weighted_squares(curvature, loadings) + np.diag(precision))
+        if step % 2 == 0:  # the inverse is most of the cost, and changes little in one step
+            covariance = invert(weighted_squares(curvature, loadings) + np.diag(precision))
         change = times(covariance, slope @ loadings + (prior - spots.scores) * precision)
         spots = Spots(spots.scores + _limited(change, loadings, genes.likelihood), covariance)
     return spots

@@ -53,7 +53,10 @@ class ShownValue(Form):
         self._names = QStringListModel()
         self.choice, self.section, self.gain = _searchable(self._names), QComboBox(), QLabel()
         self.before = toggle("Before", "Flip between the measured values and the stored result.")
-        self.gain.setToolTip("What the positions add to this value's held-out score.")
+        self.gain.setToolTip(
+            "What the positions add to this value's held-out score. It is near 0 also for a "
+            "pattern that the spot's other genes already show."
+        )
         self.section.setToolTip("Show the points of one section.")
         self.add(
             "Show",
