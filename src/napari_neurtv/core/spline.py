@@ -31,7 +31,8 @@ def penalty_root(
     designs = waves.designs(sites.double(), list(shares))
     design = torch.cat([designs[order][0] * share**0.5 for order, share in shares.items()], 1)
     matrix = site_weight * design @ design.T + decay * torch.eye(len(design))
-    return torch.linalg.inv(torch.linalg.cholesky(matrix)).T.contiguous()
+    inverse: Tensor = torch.linalg.inv(torch.linalg.cholesky(matrix))
+    return inverse.T.contiguous()
 
 
 class Spline:

@@ -32,7 +32,7 @@ _MOST_LEARNING_SPOTS, _SPOTS_PER_GROUP = 8192, 64
 _USUAL_COMPONENTS, _MOST_COUPLINGS = 8, 8_000_000  # each spot keeps components² numbers
 _SPOTS_PER_BLOCK = 1024
 _FEWEST_GENES_PER_BLOCK = 8
-_MOST_LIVE_VALUES = 2**20  # a larger table is not estimated again for each frame
+_MOST_LIVE_VALUES = 2**18  # a larger table is not estimated again for each frame
 
 
 @dataclass(frozen=True, eq=False)
