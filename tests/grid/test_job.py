@@ -8,6 +8,7 @@ import torch
 from napari_neurtv import Settings, denoise, denoise_hsi, devices, inpaint, jobs
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.grid import job as grid_job
+from napari_neurtv.grid.history import History
 from napari_neurtv.grid.tiling import Cuts
 from napari_neurtv.problems.problem import GridProblem
 
@@ -136,7 +137,7 @@ def test_the_loop_stays_on_its_device_in_float32(cube, rng, monkeypatch, task, s
     monkeypatch.setattr(torch.Tensor, "to", meta_for_cuda)
     # A finished batch hands back its weights and losses, which is the one sync there is.
     monkeypatch.setattr(Field, "to", stay)
-    monkeypatch.setattr(grid_job.History, "settle", lambda *_: None)
+    monkeypatch.setattr(History, "settle", lambda *_: None)
     data = rng.poisson(50 * cube[:24, :24, : 10 if task == "denoise_hsi" else 2]).astype(float)
     data[3, 4, 1] = np.nan
     job = jobs.start(GridProblem(task, data, channel_axis=-1), replace(settings, max_num_iter=5))

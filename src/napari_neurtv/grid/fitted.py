@@ -13,6 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array, result_dtype
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.grid_terms import pixels
@@ -57,8 +58,8 @@ class GridFit(FittedField):
         """What `draw` gives for each field, blended into (slices, channels, *spatial)."""
         shape = (factor * cuts.length for cuts in self.tiling.cuts)
         canvas = np.zeros((self.tiling.slices, channels, *shape), np.float32)
-        for tiles, field in self.batches():
-            self.tiling.blend_into(canvas, tiles, draw(field).numpy(), factor)
+        for (tiles, _), parts in zip(self.batches(), workers.each(draw, self.fields), strict=True):
+            self.tiling.blend_into(canvas, tiles, parts.numpy(), factor)
         return canvas
 
     def render(self, factor: int = 1) -> Array:

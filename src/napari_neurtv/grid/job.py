@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -22,7 +21,6 @@ from napari_neurtv.grid.backbones import is_linear
 from napari_neurtv.grid.batch import Batch
 from napari_neurtv.grid.calibration import Calibration
 from napari_neurtv.grid.fitted import GridFit
-from napari_neurtv.grid.history import History
 from napari_neurtv.grid.hyperspectral.band_factor import band_gaps, band_slopes
 from napari_neurtv.grid.layout import layout_of, read
 from napari_neurtv.grid.phases import solve_by_plan
@@ -31,6 +29,7 @@ from napari_neurtv.grid.prepared import Prepared, prepare
 from napari_neurtv.grid.report import Reporter
 from napari_neurtv.grid.tile_noise import tile_noise
 from napari_neurtv.grid.tiling import Cuts, Tile, Tiling
+from napari_neurtv.grid.turns import Solve, Turns
 from napari_neurtv.problems.problem import GridProblem
 from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.settings import Settings
@@ -39,11 +38,11 @@ from napari_neurtv.tasks import TASKS
 # A CPU batch stays in cache, and a GPU batch keeps the device busy.
 _CPU_BATCH_VALUES = 2**17
 _GPU_BATCH_VALUES = 2**23
+_FEWEST_CPU_BATCHES = 16  # fixed, so that the result does not depend on the number of workers
 # This many values are solved in turns, so that all tiles of a usual picture advance together.
 _ACTIVE_VALUES = 2**21
 # A run of frames is one batch. Longer ones average more, and answer Stop later.
 _RUN_VALUES, _SHORTEST_RUN, _LONGEST_RUN = 2**20, 16, 128
-_STEPS_PER_TURN = 4
 _SMALLEST_TILE = 32
 
 
@@ -52,6 +51,7 @@ class GridJob:
 
     _calibration: Calibration
     _prepared: Prepared
+    _turns: Turns
 
     def __init__(
         self,
@@ -90,19 +90,22 @@ class GridJob:
         return self._plan.settings
 
     def steer(self, settings: Settings) -> None:
+        self._turns.settle()
         self._set_up(settings, self._current_fit())
 
     def steps(self) -> Iterator[float]:
-        return devices.sharing_cores(self._work())
+        while self._turns.done < 1:
+            try:
+                self._turns.advance()
+            except RuntimeError as error:
+                if not devices.is_out_of_memory(error):
+                    raise
+                self._use_less_memory(error)
+            yield self._turns.done
 
     def snapshot(self, *, maps: bool = True) -> Restoration:
-        with devices.leaving_a_core():
-            fit, history = self._current_fit(), self._history.per_value()
-            return self._reporter.restoration(fit, history, self._done, maps=maps)
-
-    @property
-    def _done(self) -> float:
-        return (self._finished + sum(self._shares.values())) / len(self._fit.fields)
+        fit, history = self._current_fit(), self._turns.history.per_value()
+        return self._reporter.restoration(fit, history, self._turns.done, maps=maps)
 
     def _set_up(self, asked: Settings, previous: GridFit | None) -> None:
         """The job's state changes only after every check has passed."""
@@ -144,7 +147,8 @@ class GridJob:
         budget = _CPU_BATCH_VALUES if settings.device == "cpu" else _GPU_BATCH_VALUES
         # Trained weights would be shared by a batch, and the result would depend on its size.
         fitting = budget // self._shrink // self._tile_values if is_linear(settings) else 1
-        self._batch_size = max(1, min(fitting, len(tiling.tiles)))
+        fewest = _FEWEST_CPU_BATCHES if settings.device == "cpu" else 1
+        self._batch_size = max(1, min(fitting, len(tiling.tiles) // fewest))
         if self._plan.joins_frames:
             self._batch_size = tiling.runs.size
         elif self._plan.apart:
@@ -165,10 +169,11 @@ class GridJob:
         blur = 0.0 if first.fills or settings.regularizer == "none" else first.lam * 1.5
         fields = starts.starting_fields(empty, prepared, self._batch_size, previous, blur=blur)
         self._fit = replace(empty, fields=fields)
-        self._waiting = deque(enumerate(tiles for tiles, _ in self._fit.batches()))
-        self._active: deque[Iterator[bool]] = deque()
-        self._history, self._finished = History(), 0
-        self._shares: dict[int, float] = {}  # how far each unfinished batch is
+        batches = [tiles for tiles, _ in self._fit.batches()]
+        values = [len(tiles) * self._tile_values for tiles in batches]
+        room = _ACTIVE_VALUES // self._shrink // values[0]
+        solves = [self._solve(index, tiles) for index, tiles in enumerate(batches)]
+        self._turns = Turns(solves, values, room, settings.device)
         self._reporter = Reporter(
             self._raw,
             self._known,
@@ -178,37 +183,11 @@ class GridJob:
             self._calibration,
         )
 
-    def _work(self) -> Iterator[float]:
-        while self._waiting or self._active:
-            room = _ACTIVE_VALUES // self._shrink // (self._batch_size * self._tile_values)
-            if not self._active:
-                for _ in range(min(max(room, 1), len(self._waiting))):
-                    self._active.append(self._solve(*self._waiting.popleft()))
-            try:
-                if next(self._active[0]):
-                    self._active.rotate(-1)
-            except StopIteration:
-                self._active.popleft()
-            except RuntimeError as error:
-                if not devices.is_out_of_memory(error):
-                    raise
-                self._use_less_memory(error)
-            yield self._done
-
-    def _solve(self, index: int, tiles: list[Tile]) -> Iterator[bool]:
-        """Yields whether its turn is over. A turn of several steps finds its data in the cache."""
-        fields, number = self._fit.fields, 0
+    def _solve(self, index: int, tiles: list[Tile]) -> Solve:
+        fields = self._fit.fields
         fields[index] = fields[index].to(self.settings.device)
-        batch = self._batch(fields[index], tiles)
-        for step, steps in solve_by_plan(batch, self._plan):
-            if step is not None:
-                self._history.add(index, number, len(tiles) * self._tile_values, step)
-                number += 1
-                self._shares[index] = number / steps
-            yield step is not None and number % _STEPS_PER_TURN == 0
+        yield from solve_by_plan(self._batch(fields[index], tiles), self._plan)
         fields[index] = fields[index].to("cpu")
-        self._history.settle(index)
-        self._finished += int(self._shares.pop(index))
 
     def _batch(self, field: Field, tiles: list[Tile]) -> Batch:
         prepared, settings, tiling = self._prepared, self._plan.resolved, self._fit.tiling
@@ -235,8 +214,8 @@ class GridJob:
 
     def _use_less_memory(self, error: RuntimeError) -> None:
         """Start over with fewer tiles at a time, and then with smaller tiles."""
-        self._waiting.clear()
-        self._active.clear()
+        self._turns.settle()
+        del self._turns
         self._fit.fields.clear()
         size = max(cuts.size for cuts in self._fit.tiling.cuts)
         is_divisible = self._batch_size > 1 and not self._plan.joins_frames

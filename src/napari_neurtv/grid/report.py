@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.adaptive_weights import angle_maps, doubled_direction, local_weights
 from napari_neurtv.core.fields.field import Field
@@ -115,10 +116,13 @@ def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
         doubled = doubled_direction(weights.structure, rule)
         return torch.cat([weights.alpha, *doubled, weights.alpha], 1)
 
+    def to_angles(part: Tensor) -> None:
+        part[:, 1:] = torch.stack(angle_maps(part[:, 1], part[:, 2], rule), 1)
+
     canvas = fit.blended(len(names), draw)
     if len(names) > 1:
-        for part in torch.split(torch.from_numpy(canvas).flatten(2), 2**18, dim=2):
-            part[:, 1:] = torch.stack(angle_maps(part[:, 1], part[:, 2], rule), 1)
+        parts = torch.split(torch.from_numpy(canvas).flatten(2), 2**18 // len(canvas) + 1, dim=2)
+        list(workers.each(to_angles, parts))
     return {name: fit.layout.map_from_slices(canvas[:, i : i + 1]) for i, name in enumerate(names)}
 
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from napari_neurtv import workers
 from napari_neurtv.core.fields.field import Field
+from napari_neurtv.core.grid_terms import mix_channels
 from napari_neurtv.grid.backbones import is_linear, new_field
 from napari_neurtv.grid.fitted import GridFit
 from napari_neurtv.grid.prepared import Prepared
@@ -27,13 +29,13 @@ def starting_fields(
         earlier = previous.render()[:, : len(prepared.gain)] - prepared.offset.reshape(per_channel)
         gain = np.where(prepared.gain > 0, prepared.gain, np.inf).reshape(per_channel)
         values, blur = (earlier / gain).astype(np.float32), 0.0
-    fields = []
-    for start in range(0, len(tiling.tiles), batch_size):
+
+    def field_from(start: int) -> Field:
         tiles = tiling.cut(values, tiling.tiles[start : start + batch_size])
-        components = prepared.basis.T @ tiles.reshape(*tiles.shape[:2], -1)
-        pixels = torch.from_numpy(components.reshape(len(tiles), -1, *tiles.shape[2:]))
-        fields.append(new_field(resolve(fit.settings), tiling.domain, pixels, blur))
-    return fields
+        pixels = mix_channels(torch.from_numpy(prepared.basis).T.float(), torch.from_numpy(tiles))
+        return new_field(resolve(fit.settings), tiling.domain, pixels, blur)
+
+    return list(workers.each(field_from, range(0, len(tiling.tiles), batch_size)))
 
 
 def _is_same_network(fit: GridFit, previous: GridFit, batch_size: int) -> bool:
