@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-import tempfile
+import secrets
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -44,14 +44,17 @@ def write_fit(fit: SavedFit, path: str | os.PathLike[str], *, overwrite: bool = 
         "settings": chosen_values(fit.settings),
         "field": fit.details,
     }
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".neurtv-") as folder:
-        draft = Path(folder, "fit")
-        with zipfile.ZipFile(draft, "w") as archive:
+    # Not in a tempfile folder: on Windows the fit would stay private to its owner.
+    draft = target.with_name(f".neurtv-{secrets.token_hex(8)}")
+    try:
+        with zipfile.ZipFile(draft, "x") as archive:
             archive.writestr(_HEADER, json.dumps(header, indent=2))
             for name, array in fit.arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
         draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def read_fit(path: str | os.PathLike[str], build: Callable[[SavedFit], T]) -> T:
