@@ -14,6 +14,19 @@ find_python() {
   return 1
 }
 
+# The pinned torch, or else the nearest that exists for this system and this Python.
+install_torch() {
+  local pinned lowest wanted
+  pinned=$(sed -n 's/^torch==//p' "$root/constraints.txt")
+  lowest=$(sed -n 's/^ *"torch>=\(.*\)",$/\1/p' "$root/pyproject.toml")
+  for wanted in "torch==$pinned" "torch>=$lowest,<=$pinned" "torch>=$lowest"; do
+    "$venv/bin/pip" install --quiet "$wanted" && return
+    echo "Could not install $wanted." >&2
+  done
+  echo "Check the network, and that torch exists for this computer: see docs/install.md." >&2
+  return 1
+}
+
 install_project() {
   local stamp wanted python
   stamp=$venv/.installed-$1
@@ -25,8 +38,9 @@ install_project() {
       "$python" -m venv "$venv"
     fi
     # Torch goes first and by itself, so that no other package picks its build.
-    "$venv/bin/pip" install --quiet "$(grep '^torch==' "$root/constraints.txt")"
-    "$venv/bin/pip" install --quiet --constraint "$root/constraints.txt" --editable "$root[$1]"
+    install_torch
+    grep -v '^torch==' "$root/constraints.txt" >"$venv/constraints.txt"
+    "$venv/bin/pip" install --quiet --constraint "$venv/constraints.txt" --editable "$root[$1]"
     echo "$wanted" >"$stamp"
   fi
   export PATH=$venv/bin:$PATH
