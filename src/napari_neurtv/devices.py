@@ -9,11 +9,18 @@ from contextlib import contextmanager
 import torch
 
 
-def resolve_device(name: str) -> str:
-    """The device that the setting `name` stands for on this computer."""
+def present_devices() -> list[str]:
+    """The names that torch accepts here, the one to prefer first. A GPU may still fail in use."""
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     present = ["cuda", *(f"cuda:{i}" for i in range(gpus))] if gpus else []
-    present += ["mps", "cpu"] if torch.backends.mps.is_available() else ["cpu"]
+    return present + (["mps", "cpu"] if torch.backends.mps.is_available() else ["cpu"])
+
+
+def resolve_device(name: str) -> str:
+    """The device that the setting `name` stands for on this computer."""
+    if name == "cpu":  # the way out of a broken driver must not ask the driver
+        return name
+    present = present_devices()
     if name == "auto":
         return present[0]
     if name not in present:

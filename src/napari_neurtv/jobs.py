@@ -2,51 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
+from napari_neurtv.job_protocol import Job as Job
 from napari_neurtv.problems.problem import GridProblem, Problem
 from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.saved_fits import SavedFit
 from napari_neurtv.settings import Settings
-from napari_neurtv.tasks import TASKS
+from napari_neurtv.tasks import TASKS, Task
 
 if TYPE_CHECKING:
     from napari_neurtv.grid.calibration import Calibration
 
 
-class Job(Protocol):
-    """One solve. Call its methods from one thread at a time."""
+def engine_for(task: Task) -> Callable[..., Job]:
+    """The class of the task's jobs. This loads torch."""
+    if TASKS[task].on_grid:
+        from napari_neurtv.grid.job import GridJob
 
-    @property
-    def settings(self) -> Settings:
-        """The settings in use, with the device and automatic values filled in."""
+        return GridJob
+    from napari_neurtv.points.job import PointJob
 
-    def steps(self) -> Iterator[float]:
-        """Work, yielding the share done after each small piece. The caller may stop at any yield.
-
-        Calling it again carries on from there, or starts the next pass after `steer`.
-        """
-
-    def snapshot(self, *, maps: bool = True) -> Restoration:
-        """The current estimate, in arrays that later steps do not touch. Valid at any time.
-
-        Leaving out the weight maps saves most of its time and memory.
-        """
-
-    def steer(self, settings: Settings) -> None:
-        """Begin a new pass under other settings, from the current fit where its shape allows."""
+    return PointJob
 
 
 def start(problem: Problem, settings: Settings, *, resume: FittedField | None = None) -> Job:
     """Check and read the data and set up its solve. This loads torch: keep it off the UI thread."""
-    if isinstance(problem, GridProblem):
-        from napari_neurtv.grid.job import GridJob
+    from napari_neurtv.fallback import guarded
 
-        return GridJob(problem, settings, resume=resume)
-    from napari_neurtv.points.job import PointJob
-
-    return PointJob(problem, settings, resume=resume)
+    return guarded(engine_for(problem.task), problem, settings, resume=resume)
 
 
 def calibrate(problem: GridProblem, settings: Settings) -> Calibration:
@@ -63,9 +48,10 @@ def start_region(
 
     `region` has a unit-step slice for every axis, and all of the channel axis. Only it is read.
     """
-    from napari_neurtv.grid.job import GridJob
+    from napari_neurtv.fallback import guarded
 
-    return GridJob(problem, settings, region=region, calibration=calibration)
+    engine = engine_for(problem.task)
+    return guarded(engine, problem, settings, region=region, calibration=calibration)
 
 
 def rebuild_field(saved: SavedFit) -> FittedField:

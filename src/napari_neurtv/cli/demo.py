@@ -29,6 +29,8 @@ def run(arguments: argparse.Namespace) -> int:
     job = jobs.start(GridProblem("denoise", noisy, channel_axis=-1), Settings())
     console.follow(job.steps(), "denoising")
     result = job.snapshot()
+    for message in result.warnings:
+        console.complain("warning", message)
     picture = io.Raster(data=draw(noisy, clean, result), axes="YXS")
     io.write(path, picture, overwrite=arguments.overwrite)
     before, after = psnr(noisy, clean), psnr(result.restored, clean)
