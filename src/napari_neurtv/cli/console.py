@@ -33,6 +33,8 @@ def _with_flags(message: str) -> str:
 
 def explain(error: Exception) -> str:
     """An error's message, naming the command line's flags."""
+    if isinstance(error, ImportError):  # before the imports below, which could fail as well
+        return f"a library does not load ({error}): run '{PROGRAM} doctor'"
     from napari_neurtv.io import AmbiguousFileError
     from napari_neurtv.io.atomic import OutputExistsError
 

@@ -58,6 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
     directions = add("directions", "measure which way fibres run", "collagen.tif -o angles.csv")
     add_direction_flags(directions)
     _add_reading(directions, rasters=True, points=False)
+    add("doctor", "check the installation and each device, for a bug report", "> report.txt")
     return parser
 
 
