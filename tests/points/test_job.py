@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from napari_neurtv import jobs, load_fit
-from napari_neurtv.points import fitting, job, patches
+from napari_neurtv.points import crew, fitting, job, patches
 from napari_neurtv.points.cover import build_cover, spanned_dimensions
 from napari_neurtv.points.places import Places
 from napari_neurtv.problems.problem import PointProblem
@@ -31,7 +31,8 @@ def solve(problem, settings, **options):
 
 
 @pytest.mark.parametrize("task", TASKS)
-def test_watching_and_pausing_change_nothing(task, problem):
+def test_watching_and_pausing_change_nothing(task, problem, monkeypatch):
+    monkeypatch.setattr(crew, "_SECONDS_PER_TURN", 0)
     problem = replace(problem, task=task)
     for array in (problem.coordinates, problem.values):
         array.flags.writeable = False
@@ -171,8 +172,8 @@ def test_the_loop_stays_on_its_device_in_float32(task, settings, problem, monkey
     monkeypatch.setattr(torch.Tensor, "to", meta_for_cuda)
     monkeypatch.setattr(
         fitting.Fitting,
-        "collect",
-        lambda self: finished.extend(self._batch.network.weights.values()),
+        "_collect",
+        lambda self, batch: finished.extend(batch.network.weights.values()),
     )
     settings = replace(settings, lam=0.1, rank=2, max_num_iter=2)
     assert list(jobs.start(replace(problem, task=task), settings).steps())[-1] == 1

@@ -6,6 +6,7 @@ import scipy.sparse
 
 from napari_neurtv import restore_expression, restore_points
 from napari_neurtv.points.expression import gene_factors, measurements
+from napari_neurtv.points.expression.likelihoods import Block, Gaussian
 
 
 @pytest.fixture
@@ -97,12 +98,13 @@ def test_four_spots_are_enough(counts):
 
 @pytest.mark.parametrize("share", [0.5, 1.0])
 def test_masked_sums_match_the_plain_sum(share, rng):
-    loadings, seen = rng.normal(size=(7, 3)), (rng.random((5, 7)) < share).astype(float)
+    loadings, seen = rng.normal(size=(7, 3)), (rng.random((300, 7)) < share).astype(float)
+    genes = gene_factors.Genes(Gaussian(), loadings, np.zeros(7), np.ones(7), np.ones(7))
+    prior = np.zeros((300, 3))
+    block, start = Block(0 * seen, seen), gene_factors.Spots(prior)
+    spots = gene_factors.infer(genes, block, prior, np.ones(3), start)
     plain = np.einsum("ng,gi,gj->nij", seen, loadings, loadings)
-    information = gene_factors.weighted_squares(seen, loadings)
-    np.testing.assert_allclose(information, plain)
-    steady = information + np.eye(3)
-    np.testing.assert_allclose(gene_factors.invert(steady), np.linalg.inv(steady))
+    np.testing.assert_allclose(spots.covariance, np.linalg.inv(plain + np.eye(3)), atol=1e-12)
 
 
 def test_impossible_settings_are_refused(tissue):

@@ -8,7 +8,6 @@ kernel Φᵀ Q⁻¹ Φ. Matrices are inverted on the CPU in float64, which not e
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -48,6 +47,8 @@ class Spline:
         self._whitened = design.mT.contiguous() @ self._penalty_root
         whitened, self._root = self._whitened.double(), precision.double().sqrt()
         self._kernel = whitened @ whitened.mT
+        # No cached_property: in Python 3.11 all workers would wait for its one lock.
+        self._orthogonalised: tuple[Tensor, Tensor] | None = None
 
     def core(self, values: Tensor, strength: float) -> Tensor:
         """The best core (tiles, channels, units) for values (tiles, channels, k)."""
@@ -62,7 +63,7 @@ class Spline:
     def preconditioner(self, strength: float, device: str) -> Callable[[Tensor], Tensor]:
         """Multiplies by (Φ precision Φᵀ + strength · Q)⁻¹, through Woodbury's identity."""
         # Taking the kernel's root out of `basis` and into `gain` keeps float32 from cancelling.
-        lower, orthonormal = self._orthogonalised
+        lower, orthonormal = self._orthogonalised = self._orthogonalised or self._orthogonalise()
         half = torch.linalg.solve_triangular(
             self._factor(strength), self._root[..., None] * lower[:, None], upper=False
         ).to(self._dtype)
@@ -88,8 +89,7 @@ class Spline:
         inside = vectors @ (kept * coefficients) * inverse_root
         return inside, inside / (vectors.square() @ kept)
 
-    @cached_property
-    def _orthogonalised(self) -> tuple[Tensor, Tensor]:
+    def _orthogonalise(self) -> tuple[Tensor, Tensor]:
         """The whitened design, as a lower triangle times orthonormal rows."""
         lower = torch.linalg.cholesky(self._kernel + 1e-8 * torch.eye(self._kernel.shape[-1]))
         # Solved from the right, LAPACK's column order needs no copy.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -10,14 +11,16 @@ import scipy.sparse
 import torch
 from scipy.spatial import KDTree
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.field import Parameters
 from napari_neurtv.core.sites import Points
 from napari_neurtv.points.cover import Cover
 from napari_neurtv.points.networks import Architecture, take_patches
 from napari_neurtv.points.places import Places, by_section
+from napari_neurtv.points.progress import slices
 
-_PATCHES_PER_QUERY = 1024
+_PATCHES_PER_QUERY, _PATCHES_PER_READ = 1024, 64
 _POINTS_PER_PASS = 4096
 _SHORTEST_ROW, _LONGEST_ROW = 8, 1024
 
@@ -56,7 +59,7 @@ class Blend:
     def __init__(self, cover: Cover, places: Places) -> None:
         positions = places.positions
         patch, point, weight = _pairs(cover, places)
-        self._rows = Rows(cover, positions, patch, point)
+        self._rows, self._patch_count = Rows(cover, positions, patch, point), len(cover)
         share = weight / np.bincount(point, weight, len(positions))[point]
         self._matrix = scipy.sparse.csr_array(
             (share.astype(np.float32), (point, self._rows.slots)),
@@ -81,6 +84,10 @@ class Blend:
             field = network.field(take_patches(weights, self._rows.patch[rows]))
             (values,) = field.derivatives(Points(local), [(0,) * local.shape[-1]]).values()
             self._values[rows] = values.mT.numpy()
+
+    def read_all(self, network: Architecture, weights: Parameters) -> None:
+        batches = slices(self._patch_count, _PATCHES_PER_READ)
+        list(workers.each(partial(self.read, network, weights), batches))
 
     def values(self) -> Array:
         """The blended field, (n, channels)."""

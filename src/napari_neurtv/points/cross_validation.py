@@ -11,6 +11,7 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.core.sites import gradient_orders
 from napari_neurtv.core.spline import Spline
+from napari_neurtv.points import crew
 from napari_neurtv.points.networks import WAVE_UNITS
 from napari_neurtv.points.patches import LAM_PER_STRENGTH, Patches
 from napari_neurtv.points.progress import Work, slices, within
@@ -74,10 +75,10 @@ def _best_strength(
     patches: Patches, waves: Waves, kappa: float
 ) -> Work[tuple[SplineChoice, float, float]]:
     """The best strengths under `kappa`, their leave-one-out error, and how much of it is noise."""
-    batches = []
-    for some in slices(len(patches), patches.batch_size):
-        batches.append(_leave_one_out(patches.take(some), patches.spline(some, waves, kappa)))
-        yield some.stop / len(patches)
+    batches = yield from crew.each(
+        lambda some: _leave_one_out(patches.take(some), patches.spline(some, waves, kappa)),
+        slices(len(patches), patches.batch_size),
+    )
     errors, noise, weights = (np.sum(part, 0) for part in zip(*batches, strict=True))
     errors, noise = errors / (weights + 1e-12), noise / (weights + 1e-12)
 
@@ -101,12 +102,13 @@ def _leave_one_out(patches: Patches, spline: Spline) -> list[Array]:
 
 def _mean_slope(patches: Patches, waves: Waves, choice: SplineChoice) -> Work[float]:
     sites = patches.shared_sites()
-    designs = waves.designs(sites, gradient_orders(sites.shape[-1])).values()
-    total = 0.0
-    for some in slices(len(patches), patches.batch_size):
+
+    def summed_slopes(some: slice) -> float:
+        designs = waves.designs(sites, gradient_orders(sites.shape[-1])).values()
         guess = patches.take(some).centred_guess()
         core = patches.spline(some, waves, choice.kappa).core(guess, choice.strength)
         energy = torch.stack([(core @ design[0]).square().sum(1) for design in designs]).sum(0)
-        total += float(energy.sqrt().mean(1).sum())
-        yield some.stop / len(patches)
-    return max(total / len(patches), _LEAST_SLOPE)
+        return float(energy.sqrt().mean(1).sum())
+
+    sums = yield from crew.each(summed_slopes, slices(len(patches), patches.batch_size))
+    return max(sum(sums) / len(patches), _LEAST_SLOPE)

@@ -14,6 +14,7 @@ from napari_neurtv.core.fields.field import Parameters
 from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.cover import Cover
+from napari_neurtv.points.crew import one_blas_thread
 from napari_neurtv.points.evidence import Decoder
 from napari_neurtv.points.inputs import read_coordinates, read_sections
 from napari_neurtv.points.networks import Architecture
@@ -45,6 +46,7 @@ class PointFit(FittedField):
     dtype: str
     sections: tuple[str, ...] = ()  # their names, if there are several
 
+    @one_blas_thread()
     def sample(
         self,
         coordinates: ArrayLike,
@@ -59,7 +61,7 @@ class PointFit(FittedField):
         for some in slices(len(positions), _POINTS_PER_BLEND):
             blend = Blend(self.cover, places.take(some))
             blend.reset(np.zeros((len(self.cover), len(self.decoder.loadings))))
-            blend.read(network, self.weights, slice(0, len(self.cover)))
+            blend.read_all(network, self.weights)
             values[some] = self.decoder.values(blend.values(), columns.ravel())
         return values if self.has_channels and columns.ndim else values[:, 0]
 

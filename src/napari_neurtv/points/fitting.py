@@ -1,8 +1,7 @@
-"""Fitting every patch's network, a batch of patches at a time."""
+"""Fitting every patch's network, in batches of patches that the workers share."""
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,18 +10,20 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.field import Field, Parameters
 from napari_neurtv.core.penalty import NeurTV
 from napari_neurtv.core.point_terms import Decayed
 from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, solve
 from napari_neurtv.devices import is_out_of_memory
+from napari_neurtv.points import crew
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.maps import WeightMaps
 from napari_neurtv.points.networks import Architecture, put_patches, take_patches
 from napari_neurtv.points.patches import DECAY, LAM_PER_STRENGTH, Patches
 from napari_neurtv.points.penalty import patch_penalty
-from napari_neurtv.points.progress import Work, slices
+from napari_neurtv.points.progress import Work, slices, within
 from napari_neurtv.settings import Resolved
 
 _LEAST_LAM = 1e-4  # the closed form needs some penalty to have a unique solution
@@ -41,7 +42,7 @@ def are_near(first: float, second: float) -> bool:
 
 @dataclass
 class _ActiveBatch:
-    """The patches that the solver is working on. Their weights and losses are on the device."""
+    """Patches that the solver is working on. Their weights and losses are on the device."""
 
     patches: slice
     network: Field
@@ -60,15 +61,16 @@ class Fitting:
         blend.reset(levels)
         self._site_count = min(2 * patches.members.shape[1], _MOST_SITES)
         self.maps: WeightMaps | None = None
-        self.losses = np.zeros((0, 2))
         self.started_at: float | None = None  # the λ that the weights suit
-        self._batch: _ActiveBatch | None = None
+        # Both by a batch's first patch.
+        self._active: dict[int, _ActiveBatch] = {}
+        self._losses: dict[int, Array] = {}
 
     def adopt(self, weights: Parameters, lam: float) -> None:
         """Carry on from other weights of the same shapes, which were fitted under `lam`."""
         self.started_at = lam
         self.weights = {name: value.clone() for name, value in weights.items()}
-        self.blend.read(self.network, self.weights, slice(0, len(self.patches)))
+        self.blend.read_all(self.network, self.weights)
 
     def start(self, lam: float, kappa: float) -> Work[None]:
         """Put a wave field at the spline for `lam`, unless it is near enough to get there in steps.
@@ -81,34 +83,39 @@ class Fitting:
         if waves is None or (self.started_at is not None and are_near(lam, self.started_at)):
             return
         strength = max(lam / LAM_PER_STRENGTH, _LEAST_LAM)
-        for some in self._batches():
+
+        def start_batch(some: slice) -> None:
             guess = self.patches.take(some).centred_guess()
             core = self.patches.spline(some, waves, kappa).core(guess, strength)
             put_patches(self.weights, some, {"core": core})
             if "detuning" in self.weights:
                 self.weights["detuning"][some] = 0
             self.blend.read(self.network, self.weights, some)
-            yield some.stop / len(self.patches)
+
+        yield from crew.each(start_batch, self._batches())
         self.started_at = lam
 
     def refine(self, settings: Resolved, slope: float) -> Work[None]:
         """Run the solver on each batch."""
-        steps = settings.max_num_iter
-        waiting = deque(self._batches())
-        while waiting:
-            some = waiting.popleft()
-            try:
-                for step in self._solve(some, settings, slope):
-                    share = (step.number + 1) / steps
-                    yield (some.start + share * (some.stop - some.start)) / len(self.patches)
-                self.collect()
-            except RuntimeError as error:
-                middle = (some.start + some.stop) // 2
-                if not is_out_of_memory(error) or middle == some.start:
-                    raise
-                waiting.extendleft([slice(middle, some.stop), slice(some.start, middle)])
-            self._batch = None
+        batches = (self._refine_batch(some, settings, slope) for some in self._batches())
+        yield from crew.together(batches, settings.device)
         self.started_at = settings.lam
+
+    def _refine_batch(self, some: slice, settings: Resolved, slope: float) -> Work[None]:
+        """A batch that does not fit on the device is solved in halves."""
+        middle = (some.start + some.stop) // 2
+        try:
+            for step in self._solve(some, settings, slope):
+                yield (step.number + 1) / settings.max_num_iter
+            self._collect(self._active[some.start])
+            return
+        except RuntimeError as error:
+            if not is_out_of_memory(error) or middle == some.start:
+                raise
+        finally:
+            self._active.pop(some.start, None)
+        yield from within(self._refine_batch(slice(some.start, middle), settings, slope), 0, 0.5)
+        yield from within(self._refine_batch(slice(middle, some.stop), settings, slope), 0.5, 1)
 
     def _solve(self, some: slice, settings: Resolved, slope: float) -> Iterator[Step]:
         part, device, waves = self.patches.take(some), settings.device, self.network.waves
@@ -123,25 +130,35 @@ class Fitting:
             precondition = spline.preconditioner(lam * _STIFFNESS, device)
             optimizer = Momentum(precondition, _MOMENTUM, rest=optimizer)
             term = Decayed(term, lam * DECAY)
-        self._batch = batch = _ActiveBatch(some, network, sites, neurtv)
+        self._active[some.start] = batch = _ActiveBatch(some, network, sites, neurtv)
+        self._losses[some.start] = np.zeros((0, 2))
         data, steps = part.data_term(device), settings.max_num_iter
         for step in solve(network, data, term, optimizer, steps):
             batch.steps.append(step)
             yield step
 
     def collect(self) -> None:
-        """Copy the active batch from the device into weights, blend, maps and losses."""
-        batch = self._batch
-        if batch is None or not batch.steps:
+        """Copy the active batches from the device into weights, blend, maps and losses."""
+        batches, device = list(self._active.values()), self.network.settings.device
+        list(workers.each(self._collect, batches, device=device))
+
+    def losses(self) -> Array:
+        """The data term and the penalty (steps, 2), summed over the batches that took each step."""
+        total = np.zeros((max(map(len, self._losses.values()), default=0), 2))
+        for _, losses in sorted(self._losses.items()):
+            total[: len(losses)] += losses
+        return total
+
+    def _collect(self, batch: _ActiveBatch) -> None:
+        if not batch.steps:
             return
         put_patches(self.weights, batch.patches, batch.network.weights)
         self.blend.read(self.network, self.weights, batch.patches)
         if self.maps is not None and batch.neurtv.latest is not None:
             self.maps.read(batch.patches, batch.sites, batch.neurtv.latest, batch.neurtv.rule)
-        first, stop = batch.steps[0].number, batch.steps[-1].number + 1
-        self.losses = np.pad(self.losses, ((0, max(0, stop - len(self.losses))), (0, 0)))
         losses = torch.stack([torch.stack([step.data, step.penalty]) for step in batch.steps])
-        self.losses[first:stop] += losses.cpu().numpy()
+        first = batch.patches.start
+        self._losses[first] = np.concatenate([self._losses[first], losses.cpu().numpy()])
         batch.steps.clear()
 
     def _batches(self) -> Iterator[slice]:

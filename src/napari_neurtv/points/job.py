@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from napari_neurtv.defaults import applies, fill
-from napari_neurtv.devices import resolve_device, sharing_cores
+from napari_neurtv.devices import resolve_device
 from napari_neurtv.points import networks
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.columns import ColumnModel
+from napari_neurtv.points.crew import one_blas_thread
 from napari_neurtv.points.cross_validation import SplineChoice, cross_validate
 from napari_neurtv.points.evidence import Model
 from napari_neurtv.points.expression.measurements import kind_of
@@ -89,8 +90,15 @@ class PointJob:
         )
 
     def steps(self) -> Iterator[float]:
-        return sharing_cores(self._work)
+        # Not `yield from`, which would close the work when the caller stops early.
+        while (done := self._advance()) is not None:
+            yield done
 
+    @one_blas_thread()
+    def _advance(self) -> float | None:
+        return next(self._work, None)
+
+    @one_blas_thread()
     def snapshot(self, *, maps: bool = True) -> Restoration:
         fitting, model, denoise = self._fitting, self._model, self._resolved.denoise_known
         fit = self._fit()
@@ -103,11 +111,12 @@ class PointJob:
                 "spatial_gain": scores.spatial_gain,
                 "spatial_gains": scores.spatial_gains,
             }
+        data_losses, penalties = fitting.losses().T
         return Restoration(
             restored=restored.reshape(self._shape),
             settings=fit.settings,
             field=fit,
-            history={"data": fitting.losses[:, 0].copy(), "penalty": fitting.losses[:, 1].copy()},
+            history={"data": data_losses, "penalty": penalties},
             sparse=None if sparse is None else sparse.reshape(self._shape),
             filled=filled.reshape(self._shape),
             noise_level=self._noise_level,
@@ -136,6 +145,7 @@ class PointJob:
             self._section_names if len(self._section_names) > 1 else (),
         )
 
+    @one_blas_thread()
     def _begin(self, settings: Settings, previous: PointFit | None) -> None:
         settings = networks.with_network_defaults(settings, self._task, self._table.shape[1])
         settings = replace(settings, device=resolve_device(settings.device))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ class Table:
         self._values, self._is_sparse = values, scipy.sparse.issparse(values)
         self.shape: tuple[int, int] = values.shape
         self.dtype: np.dtype[Any] = values.dtype
+        self._transposed: Any = None
+        self._transposing = threading.Lock()
 
     @property
     def stored(self) -> Array:
@@ -42,7 +44,7 @@ class Table:
     def columns(self, columns: Array) -> Array:
         """A copy of some whole columns."""
         if self._is_sparse:
-            return np.asarray(self._by_column[:, columns].toarray(order="C"))
+            return np.asarray(self._by_column()[:, columns].toarray(order="C"))
         return np.asarray(self._values.take(columns, axis=1))
 
     def take(self, rows: slice) -> Table:
@@ -72,6 +74,8 @@ class Table:
             gaps[some] = np.isnan(values) | (zeros_too & (values == 0))
         return gaps if gaps.any() else None
 
-    @cached_property
     def _by_column(self) -> Any:
-        return self._values.tocsc()
+        with self._transposing:  # or every worker would make a copy of its own
+            if self._transposed is None:
+                self._transposed = self._values.tocsc()
+        return self._transposed

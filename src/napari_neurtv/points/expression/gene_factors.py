@@ -7,6 +7,7 @@ method for each half of a round. For Gaussian noise that step is exact.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,16 +16,18 @@ import numpy as np
 import scipy.linalg
 import torch
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array
 from napari_neurtv.points.evidence import times
 from napari_neurtv.points.expression.likelihoods import TINY, Block, Likelihood
-from napari_neurtv.points.progress import Work
+from napari_neurtv.points.progress import Work, slices
 
 _ROUGH_STEPS, _CONJUGATE_STEPS = 5, 4
 _LOADING_SCATTER = 0.25  # added to that of the loadings, so that a few genes have a vague prior
 _LARGEST_RESIDUAL = 10.0
 _RIDGE = 1e-3
 _RISE = 2.0
+_SPOTS_PER_PIECE, _GENES_PER_PIECE = 256, 64  # for one worker, and its cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +48,16 @@ class Genes:
         loadings = np.zeros((len(means), rank), np.float32)
         return cls(likelihood, loadings, likelihood.level(means), noise, ceiling)
 
+    def take(self, some: slice) -> Genes:
+        parts = self.loadings, self.intercept, self.noise, self.ceiling
+        return Genes(self.likelihood, *(part[some] for part in parts))
+
     def levels(self, spots: Spots) -> tuple[Array, Array | float]:
         """The mean and the variance of each level."""
         levels = spots.scores @ self.loadings.T + self.intercept
         if spots.covariance is None:
             return levels, 0.0
-        return levels, np.maximum(_triangles(spots.covariance) @ self._quadratic_forms, 0)
+        return levels, np.maximum(spots.triangles @ self._quadratic_forms, 0)
 
     @cached_property
     def _quadratic_forms(self) -> Array:
@@ -62,6 +69,13 @@ class Genes:
 
     def predictions(self, block: Block, spots: Spots) -> Array:
         """Each value's mean, had its spot's factors been inferred without it."""
+        pieces = workers.each(
+            lambda some: self._predictions(block.take(some), spots.take(some)),
+            slices(len(spots.scores), _SPOTS_PER_PIECE),
+        )
+        return np.concatenate(list(pieces))
+
+    def _predictions(self, block: Block, spots: Spots) -> Array:
         levels, variance = self.levels(spots)
         mean = self.likelihood.mean(levels, variance, self.ceiling)
         if spots.covariance is None:
@@ -77,6 +91,18 @@ class Spots:
 
     scores: Array  # (spots, r)
     covariance: Array | None = None  # (spots, r, r)
+
+    def take(self, some: slice) -> Spots:
+        return Spots(self.scores[some], None if self.covariance is None else self.covariance[some])
+
+    @cached_property
+    def triangles(self) -> Array:
+        """The upper triangle of each covariance."""
+        assert self.covariance is not None
+        size = self.scores.shape[1]
+        rows, columns = np.triu_indices(size)
+        flat = self.covariance.reshape(len(self.scores), -1)
+        return np.asarray(flat.take(rows * size + columns, axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,16 +124,23 @@ def infer(
     genes: Genes, block: Block, prior: Array, variances: Array, start: Spots, steps: int = 1
 ) -> Spots:
     """The spots' factors, under independent priors with these means (spots, r) and `variances`."""
-    loadings, precision, spots = genes.loadings, (1 / variances).astype(np.float32), start
-    is_linear = genes.likelihood.is_linear
-    for step in range(1 if is_linear else steps):
-        mean = genes.means(Spots(spots.scores) if is_linear else spots)
-        slope, curvature = genes.likelihood.derivatives(block, mean, genes.noise)
-        if step % 2 == 0:  # the inverse is most of the cost, and changes little in one step
-            covariance = invert(weighted_squares(curvature, loadings) + np.diag(precision))
-        change = times(covariance, slope @ loadings + (prior - spots.scores) * precision)
-        spots = Spots(spots.scores + _limited(change, loadings, genes.likelihood), covariance)
-    return spots
+    loadings, precision = genes.loadings, (1 / variances).astype(np.float32)
+    is_linear, products = genes.likelihood.is_linear, _products(loadings)
+
+    def piece(some: slice) -> tuple[Array, Array]:
+        spots = start.take(some)
+        for step in range(1 if is_linear else steps):
+            mean = genes.means(Spots(spots.scores) if is_linear else spots)
+            slope, curvature = genes.likelihood.derivatives(block.take(some), mean, genes.noise)
+            if step % 2 == 0:  # the inverse is most of the cost, and changes little in one step
+                information = _symmetric(curvature @ products, len(precision))
+                covariance = invert(information + np.diag(precision))
+            change = times(covariance, slope @ loadings + (prior[some] - spots.scores) * precision)
+            spots = Spots(spots.scores + _limited(change, loadings, genes.likelihood), covariance)
+        return spots.scores, covariance
+
+    pieces = workers.each(piece, slices(len(prior), _SPOTS_PER_PIECE))
+    return Spots(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 def approach(genes: Genes, block: Block, variances: Array) -> Spots:
@@ -144,22 +177,26 @@ def _limited(change: Array, others: Array, likelihood: Likelihood) -> Array:
 def regress(genes: Genes, block: Block, spots: Spots, peers: Array) -> Genes:
     """Better loadings and intercepts. Their prior is the distribution of the loadings `peers`."""
     likelihood, (count, rank) = genes.likelihood, spots.scores.shape
-    slope, curvature = likelihood.derivatives(block, genes.means(spots), genes.noise)
     inputs = np.column_stack([spots.scores, np.ones(count, np.float32)])
-    hessian = weighted_squares(curvature.T, inputs).astype(np.float64)
-    gradient = (slope.T @ inputs).astype(np.float64)
-    if spots.covariance is not None:
-        doubt = _symmetric(curvature.T @ _triangles(spots.covariance), rank)
-        hessian[:, :rank, :rank] += doubt
-        gradient[:, :rank] -= times(doubt, genes.loadings)
-    centre = peers.mean(0)
+    products, centre = _products(inputs), peers.mean(0)
     scatter = (peers - centre).T @ (peers - centre) + _LOADING_SCATTER * np.eye(rank)
     precision = np.linalg.inv(scatter / len(peers))
-    hessian[:, :rank, :rank] += precision
-    hessian[:, rank, rank] += _RIDGE
-    gradient[:, :rank] -= (genes.loadings - centre) @ precision
-    change = np.linalg.solve(hessian, gradient[..., None])[..., 0].astype(np.float32)
-    change = _limited(change, inputs, likelihood)
+
+    def newton_step(part: Genes, values: Block) -> Array:
+        slope, curvature = likelihood.derivatives(values, part.means(spots), part.noise)
+        hessian = _symmetric(curvature.T @ products, rank + 1).astype(np.float64)
+        gradient = (slope.T @ inputs).astype(np.float64)
+        if spots.covariance is not None:
+            doubt = _symmetric(curvature.T @ spots.triangles, rank)
+            hessian[:, :rank, :rank] += doubt
+            gradient[:, :rank] -= times(doubt, part.loadings)
+        hessian[:, :rank, :rank] += precision
+        hessian[:, rank, rank] += _RIDGE
+        gradient[:, :rank] -= (part.loadings - centre) @ precision
+        change = np.linalg.solve(hessian, gradient[..., None])[..., 0].astype(np.float32)
+        return _limited(change, inputs, likelihood)
+
+    change = _by_genes(newton_step, genes, block)
     return replace(
         genes,
         loadings=genes.loadings + change[:, :rank],
@@ -169,9 +206,21 @@ def regress(genes: Genes, block: Block, spots: Spots, peers: Array) -> Genes:
 
 def with_noise(genes: Genes, block: Block, spots: Spots) -> Genes:
     """`genes` with their noise estimated again."""
-    levels, variance = genes.levels(spots)
-    mean = genes.likelihood.mean(levels, variance, genes.ceiling)
-    return replace(genes, noise=genes.likelihood.noise(block, mean, variance, genes.noise))
+
+    def noise(part: Genes, values: Block) -> Array:
+        levels, variance = part.levels(spots)
+        mean = part.likelihood.mean(levels, variance, part.ceiling)
+        return part.likelihood.noise(values, mean, variance, part.noise)
+
+    return replace(genes, noise=_by_genes(noise, genes, block))
+
+
+def _by_genes(function: Callable[[Genes, Block], Array], genes: Genes, block: Block) -> Array:
+    pieces = workers.each(
+        lambda some: function(genes.take(some), block.columns(some)),
+        slices(len(genes.loadings), _GENES_PER_PIECE),
+    )
+    return np.concatenate(list(pieces))
 
 
 def widen(factors: Factors, block: Block, rank: int) -> Factors:
@@ -232,11 +281,6 @@ def _in_spatial_basis(genes: Genes, spots: Spots, expected: Array, rings: list[A
     return Factors(genes, spots, expected.astype(np.float32) @ basis, variances[::-1])
 
 
-def weighted_squares(weights: Array, vectors: Array) -> Array:
-    """Σ_j weights[i, j] · vectors[j] vectors[j]ᵀ, computed on one triangle."""
-    return _symmetric(weights @ _products(vectors), vectors.shape[1])
-
-
 def invert(matrices: Array) -> Array:
     """Inverses of positive definite matrices. With Gaussian noise and no gaps all are equal."""
     if (matrices[-1] == matrices[0]).all() and (matrices == matrices[0]).all():
@@ -248,13 +292,8 @@ def invert(matrices: Array) -> Array:
     return np.asarray(torch.cholesky_inverse(roots).mT.contiguous().numpy())
 
 
-def _triangles(matrices: Array) -> Array:
-    size = matrices.shape[-1]
-    rows, columns = np.triu_indices(size)
-    return np.asarray(matrices.reshape(len(matrices), -1).take(rows * size + columns, axis=1))
-
-
 def _products(vectors: Array) -> Array:
+    """The upper triangle of each vector's outer product. `_symmetric` unpacks sums of them."""
     rows, columns = np.triu_indices(vectors.shape[1])
     return np.asarray(vectors[:, rows] * vectors[:, columns])
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array
 from napari_neurtv.points.expression import gene_factors
 from napari_neurtv.points.expression.gene_factors import Spots
@@ -26,7 +27,7 @@ class GeneTrial:
         self._learnt, self._places, self._groups, self._split = learnt, places, groups, split
         self._leading = split(0)
         self._alone = learnt.alone(self._leading.train)
-        self.evidence = learnt.evidence(self._alone)
+        self.evidence = workers.submit(lambda: learnt.evidence(self._alone)).result()
 
     def errors(self, components: Array) -> Array:
         train = self._leading.train

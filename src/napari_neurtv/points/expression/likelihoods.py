@@ -29,6 +29,9 @@ class Block(NamedTuple):
     def take(self, rows: Array | slice) -> Block:
         return Block(self.values[rows], self.seen[rows])
 
+    def columns(self, genes: slice) -> Block:
+        return Block(self.values[:, genes].copy(), self.seen[:, genes].copy())
+
     def means(self) -> Array:
         return np.asarray(self.values.sum(0) / np.maximum(self.seen.sum(0), 1))
 

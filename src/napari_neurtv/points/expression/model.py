@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_neurtv.arrays import Array
+from napari_neurtv.points import crew
 from napari_neurtv.points.cover import compact_groups
 from napari_neurtv.points.evidence import Decoder, Estimate, Evidence, HeldOut
 from napari_neurtv.points.expression import gene_factors, learning, lone_values
@@ -117,12 +118,14 @@ class ExpressionModel:
         scores = np.empty((count, len(learnt.variances)), np.float32)
         shapes = (size,), (1,), (size,), (size, size)
         parts = [np.empty((count, *shape), np.float32) for shape in shapes]
-        for some in slices(count, _SPOTS_PER_BLOCK):
+
+        def read(some: slice) -> None:
             alone = learnt.alone(self._data.block(some, self._data.groups[0]))
             scores[some] = alone.scores
             for part, values in zip(parts, vars(learnt.evidence(alone)).values(), strict=True):
                 part[some] = values
-            yield some.stop / count
+
+        yield from crew.each(read, slices(count, _SPOTS_PER_BLOCK))
         return scores, Evidence(*parts)
 
     def _decoder(self, learnt: Learnt, factors: Factors) -> Decoder:
@@ -162,10 +165,13 @@ class ExpressionModel:
         assert self._learnt is not None
         restored = np.empty(self._data.table.shape, self._data.table.dtype)
         yield from within(self._predict(self._learnt, components, restored), 0, 0.6)
-        for share, genes in self._gene_blocks():
+        around = self._neighbourhood
+
+        def refine(genes: Array) -> None:
             means = restored.take(genes, axis=1)[self.known].astype(np.float32, copy=False)
-            self._store(restored, genes, self._refined(genes, means, denoise=denoise))
-            yield 0.6 + 0.4 * share
+            self._store(restored, genes, self._refined(around, genes, means, denoise=denoise))
+
+        yield from within(crew.each(refine, self._gene_blocks()), 0.6, 1)
         self._finish(restored, components, denoise=denoise)
         self._prepared, self._first_picture = _Prepared(components, denoise, restored), None
 
@@ -183,23 +189,27 @@ class ExpressionModel:
     def _neighbourhood(self) -> Neighbourhood:
         return Neighbourhood(self._places)
 
-    def _gene_blocks(self) -> list[tuple[float, Array]]:
-        """A few genes at a time, and the share that is done after each."""
+    def _gene_blocks(self) -> list[Array]:
         count = self._data.table.shape[1]
         size = max(_FEWEST_GENES_PER_BLOCK, VALUES_PER_BLOCK // len(self.known))
-        return [(some.stop / count, np.arange(count)[some]) for some in slices(count, size)]
+        return [np.arange(count)[some] for some in slices(count, size)]
 
     def _pooled(self, components: Array, *, denoise: bool) -> Array:
         restored = np.empty(self._data.table.shape, self._data.table.dtype)
-        for _, genes in self._gene_blocks():
-            self._store(restored, genes, self._neighbourhood.pooled(self._data.whole_genes(genes)))
+        around = self._neighbourhood
+
+        def pool(genes: Array) -> None:
+            self._store(restored, genes, around.pooled(self._data.whole_genes(genes)))
+
+        completed(crew.each(pool, self._gene_blocks()))
         self._finish(restored, components, denoise=denoise)
         return restored
 
     def _predict(self, learnt: Learnt, components: Array, means: Array) -> Work[None]:
         """Write each known spot's values as the field and its other genes predict them."""
         data = self._data
-        for some in slices(len(self.known), _SPOTS_PER_BLOCK):
+
+        def predict(some: slice) -> None:
             points, block = self.known[some], data.block(some, data.groups[0])
             spots = learnt.given(block, components[points], Spots(self._scores[some]))
             rows = np.empty((len(points), means.shape[1]), np.float32)
@@ -207,11 +217,14 @@ class ExpressionModel:
             for genes, columns in zip(learnt.groups[1:], data.groups[1:], strict=True):
                 rows[:, columns] = genes.means(Spots(spots.scores))
             means[points] = rows
-            yield some.stop / len(self.known)
 
-    def _refined(self, genes: Array, means: Array, *, denoise: bool) -> Array:
+        yield from crew.each(predict, slices(len(self.known), _SPOTS_PER_BLOCK))
+
+    def _refined(
+        self, around: Neighbourhood, genes: Array, means: Array, *, denoise: bool
+    ) -> Array:
         """Add what each gene's section and neighbours show, and then what the value itself does."""
-        data, around = self._data, self._neighbourhood
+        data = self._data
         likelihood, block = data.likelihood, data.whole_genes(genes)
         means = around.corrected(likelihood, block, around.with_totals(likelihood, block, means))
         if not denoise:

@@ -1,0 +1,90 @@
+"""Sharing a point solve's work among the workers.
+
+Work is cut by the data's size alone and joined in order, so no result depends on their number.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import wait
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
+
+from napari_neurtv import workers
+from napari_neurtv.points.progress import Work
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_SECONDS_PER_TURN = 0.05  # short enough for Stop, and long beside the wait for the last worker
+_holders, _held, _counting = 0, ExitStack(), threading.Lock()
+
+
+def together(works: Iterable[Work[Result]], device: str = "cpu") -> Work[list[Result]]:
+    """Advance `works` in turns. Nothing runs during a yield, so the caller may read any state."""
+    waiting = deque(enumerate(works))
+    shares, results = [0.0] * len(waiting), dict[int, Result]()
+
+    def take_turn(end: float, crew: int) -> None:
+        while True:
+            try:
+                index, work = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                shares[index] = max(shares[index], next(work))
+                while time.perf_counter() < end:
+                    shares[index] = max(shares[index], next(work))
+            except StopIteration as stop:
+                shares[index], results[index] = 1.0, stop.value
+            else:
+                # Not at the front: with a few more under way than workers, the last end together.
+                waiting.insert(crew - 1, (index, work))
+            if time.perf_counter() >= end:
+                return
+
+    while waiting:
+        crew = min(workers.count() if device == "cpu" else 1, len(waiting))
+        turn = partial(take_turn, time.perf_counter() + _SECONDS_PER_TURN, crew)
+        for future in wait([workers.submit(turn, device=device) for _ in range(crew)]).done:
+            future.result()
+        yield sum(shares) / len(shares)
+    return [results[index] for index in range(len(shares))]
+
+
+def each(function: Callable[[Item], Result], items: Iterable[Item]) -> Work[list[Result]]:
+    """`function` of each item, on the workers."""
+
+    def at_once(item: Item) -> Work[Result]:
+        yield from ()
+        return function(item)
+
+    return together(map(at_once, items))
+
+
+@cache
+def _blas() -> Any:
+    """The BLAS libraries with a pool of their own. Those on OpenMP or MKL follow torch's count."""
+    return ThreadpoolController().select(threading_layer="pthreads")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """NumPy's thread count is the whole process's, so the last solve to leave puts it back."""
+    global _holders
+    with _counting:
+        if not _holders:
+            _held.enter_context(_blas().limit(limits=1))
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _counting:
+            _holders -= 1
+            if not _holders:
+                _held.close()
