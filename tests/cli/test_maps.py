@@ -169,5 +169,36 @@ def test_a_sidecar_is_named_unless_it_holds_only_statistics(scene, losses):
         file.stats()
     assert Path("a.tif.aux.xml").exists()
     assert losses("denoise a.tif -o b.tif") == []
-    scene(profile="GeoTIFF", stated={"scales": (0.5,)})
-    assert losses("denoise a.tif -o c.tif") == ["what a.tif.aux.xml says"]
+    with rasterio.open("a.png", "w", "PNG", 20, 16, 1, dtype="uint8", transform=GRID) as file:
+        file.write(seen("a.tif", "read").astype("u1"))
+        file.update_tags(pilot="Ada")
+    Path("a_RPC.TXT").write_text("LINE_OFF: 8")
+    assert losses("denoise a.png -o c.tif") == ["what a_RPC.TXT says; the rest of a.png.aux.xml"]
+
+
+@pytest.mark.parametrize(
+    ("name", "profile"), [("a.tif", {"profile": "BASELINE"}), ("a.png", {"driver": "PNG"})]
+)
+def test_what_gdal_keeps_beside_a_picture_is_obeyed(scene, losses, grain, name, profile):
+    stated = {"scales": (0.5,), "offsets": (3,), "descriptions": ("heat",), "units": ("K",)}
+    scene(grain(1, 16, 20) * VALID, name, stated=stated, nodata=0, **profile)
+    assert losses(f"denoise {name} -o b.tif") == []
+    names = ("transform", "crs", "nodata", *stated)
+    assert seen("b.tif", *names) == seen(name, *names)
+    assert seen("b.tif", "read")[:, VALID].min() > 50
+
+
+def test_a_sidecar_of_a_replaced_file_is_named(scene, command):
+    scene()
+    scene(name="b.tif", profile="BASELINE", stated={"scales": (0.5,)})
+    said = command("denoise a.tif -o b.tif --overwrite", steps=2).succeeded().complaints
+    assert "b.tif.aux.xml, left from an earlier b.tif" in said[-1]
+
+
+def test_a_no_data_colour_is_a_mask(scene, tmp_path, grain):
+    data = grain(3, 16, 20) * VALID
+    data[0, 8, 8] = 0
+    scene(data)
+    with rasterio.open(tmp_path / "a.tif", "r+") as file:
+        file.update_tags(NODATA_VALUES="0 0 0")
+    assert_array_equal(io.read(tmp_path / "a.tif").valid, VALID)

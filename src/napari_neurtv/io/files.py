@@ -20,6 +20,7 @@ from napari_neurtv.io.casting import (
 )
 from napari_neurtv.io.errors import FileError, warn
 from napari_neurtv.io.formats import FORMATS, READERS, WRITERS, Format, known_suffix
+from napari_neurtv.io.formats.sidecars import warn_if_outdated
 from napari_neurtv.io.formats.signatures import CAMERA_RAW
 from napari_neurtv.io.losses import is_incomplete, warn_of_losses
 from napari_neurtv.io.records import PointTable, Raster, ReadOptions, Record
@@ -147,6 +148,7 @@ def write(
             "permissions, and that no other program has it open"
         ) from error
     warn_of_losses(losses)
+    warn_if_outdated(file)
 
 
 def _cast_raster(raster: Raster, entry: Format[Any], keep_dtype: bool | None) -> Raster:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -82,6 +83,15 @@ class MapPosition:
     epsg: int | None = None
     wkt: str | None = None
     is_geographic: bool = False
+
+    @classmethod
+    def from_wkt(
+        cls, transform: tuple[float, ...], shape: tuple[int, ...], wkt: str | None
+    ) -> MapPosition:
+        code = re.search(r'(?:AUTHORITY|ID)\["EPSG", ?"?(\d+)"?\]\]$', wkt or "")
+        is_geographic = (wkt or "").startswith("GEOG")
+        is_flat = is_geographic or (wkt or "").startswith("PROJ")  # a compound's code fits no key
+        return cls(transform, shape, int(code[1]) if code and is_flat else None, wkt, is_geographic)
 
     @property
     def has_crs(self) -> bool:

@@ -137,8 +137,12 @@ def test_a_false_size_is_refused(tmp_path, side, compression):
         (34682, "[Scan]\r\nPixelWidth=2.5e-009\r\nPixelHeight=2.5e-009\r\n"),
         (34118, "0\r\nAP_IMAGE_PIXEL_SIZE\r\nImage Pixel Size = 2.5 nm\r\n"),
         (50431, "[MAIN]\r\nPixelSizeX=2.5e-9\r\nPixelSizeY=2.5e-9\r\n"),
+        (34683, '<PixelSize><X unit="m" p="1">2.5E-09</X><Y unit="m">2.5E-09</Y></PixelSize>'),
+        (34683, '<FeiImage><pixelWidth unit="um">0.0025</pixelWidth></FeiImage>'),
+        (34118, f"0\r\n0\r\n0\r\n{2.5e-9 * 6 / 1024}\r\n"),
+        (51023, '<Image><Width>6</Width></Image><Scan><FOV_X units="um">0.015</FOV_X></Scan>'),
     ],
-    ids=["FEI", "Zeiss", "Tescan"],
+    ids=["FEI", "Zeiss", "Tescan", "Thermo", "Phenom", "older Zeiss", "Atlas"],
 )
 def test_electron_microscope_pixel_size_is_read(tmp_path, code, text):
     tags = [(code, "s", 0, text, True)]
@@ -179,3 +183,44 @@ def test_the_first_pages_tags_are_kept_and_those_of_later_pages_named(tmp_path):
         io.write(tmp_path / "b.tif", io.read(tmp_path / "a.tif"))
     with tifffile.TiffFile(tmp_path / "b.tif") as file:
         assert (file.pages.first.description, file.pages.first.software) == ("t=0", "Acq 2")
+
+
+@pytest.mark.parametrize(("mode", "steps"), [("MAG", (2.5, "nm")), ("DIFF", None)])
+def test_a_jeol_cameras_pixel_is_not_the_specimens(tmp_path, mode, steps):
+    optics = f"<ModeString>{mode}</ModeString><SelectorValue>4000</SelectorValue>"
+    text = f"<TemReporter><EosMode>eosTEM</EosMode><ImageFormingSystem>{optics}"
+    camera = {"resolution": (1000, 1000), "resolutionunit": "centimeter"}
+    tifffile.imwrite(tmp_path / "a.tif", STACK[0, 0], description=text, metadata=None, **camera)
+    assert io.read(tmp_path / "a.tif").steps.get("X") == steps
+
+
+def test_a_pixel_size_from_a_makers_layout_is_stated_for_other_programs(tmp_path):
+    text = "Aperio Image Library v10\n8x6|MPP = 0.25"
+    tifffile.imwrite(
+        tmp_path / "a.svs", STACK[0, 0], description=text, metadata=None, tile=(16, 16)
+    )
+    with pytest.warns(io.FileWarning, match="the instrument's own record"):
+        io.write(tmp_path / "b.tif", io.read(tmp_path / "a.svs"))
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        assert (file.pages[0].resolution, file.imagej_metadata["unit"]) == ((4, 4), "micron")
+
+
+def test_a_stack_that_imagej_cannot_hold_keeps_its_steps_as_ome(tmp_path):
+    stack = io.Raster(data=STACK.astype("f8"), axes="ZCYX").with_steps({"Z": (2.0, "µm")})
+    io.write(tmp_path / "a.tif", stack)
+    assert 'PhysicalSizeZ="2.0"' in tifffile.tiffcomment(tmp_path / "a.tif")
+
+
+def test_one_imagej_plane_keeps_its_thickness_and_duration(tmp_path):
+    given = {"unit": "micron", "spacing": 2.5, "finterval": 3, "tunit": "ms"}
+    tifffile.imwrite(tmp_path / "a.tif", STACK[0, 0], imagej=True, metadata=given)
+    io.write(tmp_path / "b.tif", io.read(tmp_path / "a.tif"))
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        assert given.items() <= file.imagej_metadata.items()
+
+
+def test_a_palette_with_alpha_is_read_as_its_colours(tmp_path):
+    picture = Image.new("RGB", (5, 4), "red").convert("P").convert("PA")
+    picture.putalpha(77)
+    picture.save(tmp_path / "a.tif")
+    assert io.read(tmp_path / "a.tif").data[0, 0].tolist() == [255, 0, 0, 77]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,19 +41,13 @@ def position(header: Mapping[str, Any], shape: tuple[int, ...]) -> MapPosition |
     cos, sin = math.cos(angle), math.sin(angle)
     x, y = x - (column - 1) * width, y + (row - 1) * height  # it counts pixel corners from 1
     wkt = header.get(_WKT, "").strip("{} \n") or None
-    is_geographic = parts[0] == _GEOGRAPHIC.lower()
-    return MapPosition(
-        (width * cos, width * sin, x, height * sin, -height * cos, y),
-        tuple(shape),
-        epsg=_epsg(parts, named, wkt),
-        wkt=wkt,
-        is_geographic=is_geographic,
-    )
+    transform = (width * cos, width * sin, x, height * sin, -height * cos, y)
+    where = MapPosition.from_wkt(transform, tuple(shape), wkt)
+    is_geographic = where.is_geographic or parts[0] == _GEOGRAPHIC.lower()
+    return replace(where, epsg=where.epsg or _epsg(parts, named), is_geographic=is_geographic)
 
 
-def _epsg(parts: list[str], named: dict[str, str], wkt: str | None) -> int | None:
-    if wkt and (match := re.search(r'(?:AUTHORITY|ID)\["EPSG", ?"?(\d+)"?\]\]$', wkt)):
-        return int(match[1])
+def _epsg(parts: list[str], named: dict[str, str]) -> int | None:
     if parts[0] == _GEOGRAPHIC.lower():
         return next((code for name, code in _DATUMS.items() if parts[7:8] == [name.lower()]), None)
     if parts[0] == "utm" and named.get("units", "meters") == "meters":

@@ -17,7 +17,7 @@ from napari_neurtv.io import limits, luts
 from napari_neurtv.io.axes import order_like
 from napari_neurtv.io.casting import cast_with_warning
 from napari_neurtv.io.errors import FileError, listed, warn
-from napari_neurtv.io.formats import world_file
+from napari_neurtv.io.formats import sidecars
 from napari_neurtv.io.losses import NOWHERE, Fact, lost
 from napari_neurtv.io.records import Array, Channel, Raster, ReadOptions
 from napari_neurtv.io.units import microns_per_dot, unit_ratios
@@ -56,9 +56,7 @@ def read(path: Path, options: ReadOptions) -> Raster:
         warn(f"{path.name} is 16-bit grey with alpha and was read as 8-bit: save it as TIFF")
     if raw_mode in _DEEP_COLOUR:
         raster = replace(raster, data=_with_low_bytes(path, raster.data))
-    raster = replace(
-        raster, map_position=world_file.position_beside(path, raster.picture_shape), source=source
-    )
+    raster = sidecars.with_sidecars(replace(raster, source=source), path)
     sizes = [microns_per_dot(dpi) for dpi in source["picture"]["dpi"] or ()]
     return raster.with_steps({a: (s, "µm") for a, s in zip("XY", sizes, strict=False) if s})
 
@@ -121,7 +119,7 @@ def _source(image: Any, upright: Any, path: Path) -> dict[str, Any]:
         "restoration": how_made,
         "extras": {
             "pictures": [label for label, value in labels.items() if value],
-            NOWHERE: world_file.unread_beside(path),
+            NOWHERE: sidecars.unread_beside(path),
         },
     }
 

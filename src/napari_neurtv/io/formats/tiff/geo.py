@@ -11,9 +11,12 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape, unescape
 
+import numpy as np
+
 from napari_neurtv.io.casting import marker_from, marker_text
 from napari_neurtv.io.errors import warn
 from napari_neurtv.io.formats.tiff.tags import ASCII, DOUBLE, SHORT, Tag
+from napari_neurtv.io.lazy import arraylike
 from napari_neurtv.io.records import Channel, MapPosition, Raster, Steps
 
 METADATA, NODATA = 42112, 42113
@@ -147,7 +150,19 @@ def described(raster: Raster, all_items: list[Item]) -> Raster:
     with suppress(TypeError, ValueError):
         spectrum = tuple(map(float, wavelengths))
         raster = replace(raster, wavelengths=spectrum, wavelength_units=units[0])
-    return raster.with_channels([Channel(**band) for band in bands])
+    raster = raster.with_channels([Channel(**band) for band in bands])
+    return _with_blank_colour(raster, all_items)
+
+
+def _with_blank_colour(raster: Raster, all_items: list[Item]) -> Raster:
+    """GDAL's other kind of no-data: a pixel is blank if every band has its listed value."""
+    texts = (text for attributes, text in all_items if attributes.get("name") == "NODATA_VALUES")
+    markers = [marker_from(text, raster.data.dtype) for text in next(texts, "").split()]
+    fits = len(raster.axes) == 3 and len(markers) == raster.num_channels
+    if raster.valid is not None or raster.channel_axis is None or not fits:
+        return raster
+    pixels = np.moveaxis(arraylike(raster.data, raster.axes), raster.channel_axis, -1)
+    return replace(raster, valid=(pixels != np.array(markers)).any(axis=-1))
 
 
 def metadata_tags(raster: Raster, others: list[Item]) -> list[Tag]:

@@ -112,6 +112,12 @@ def options(raster: Raster, original: Mapping[str, Any]) -> dict[str, Any]:
     depth, height, width = (a * b for a, b in zip(lengths, unit_ratios(units), strict=True))
     if unit := units[-1] or (None if unit_symbol(original.get("unit")) else original.get("unit")):
         metadata["unit"] = _ASCII_UNITS.get(unit, unit)
+    # One plane of a stack still has its thickness, and one frame its duration.
+    if "Z" not in raster.axes and "spacing" in original and raster.is_as_read:
+        z_unit = original.get("zunit", original.get("unit", "pixel"))
+        metadata |= {"spacing": original["spacing"], "zunit": z_unit}
+    if "T" not in raster.axes and raster.is_as_read:
+        metadata |= {key: original[key] for key in ("finterval", "tunit") if key in original}
     if "Z" in steps:
         metadata["spacing"] = depth
     if "T" in steps:

@@ -47,9 +47,11 @@ def interpreted(raster: Raster, series: Any) -> Raster:
     kind, table = page.photometric, _colour_table(page)
     if kind == PHOTOMETRIC.CFA:
         warn("it is a colour filter mosaic, whose colours will be mixed: demosaic it first")
-    is_indexed = kind == PHOTOMETRIC.PALETTE and "S" not in series.axes
-    if is_indexed and table is not None and not luts.is_for_display(table, _sample(raster)):
-        return _through_palette(raster, table)
+    if kind == PHOTOMETRIC.PALETTE and table is not None:
+        if series.axes == "YXS" and series.shape[-1] == 2 and _alpha_band(raster, series):
+            return _through_palette_with_alpha(raster, table)
+        if "S" not in series.axes and not luts.is_for_display(table, _sample(raster)):
+            return _through_palette(raster, table)
     if "S" in series.axes and (
         kind in _LAB or (kind == PHOTOMETRIC.YCBCR and page.compression not in _JPEG)
     ):
@@ -96,6 +98,13 @@ def _through_palette(raster: Raster, table: Array) -> Raster:
         valid = ~holds(np.asarray(raster.data), raster.nodata)
     colours = mapped(raster, partial(_looked_up, table), samples=3)
     return replace(colours, nodata=None, valid=valid, channels=())
+
+
+def _through_palette_with_alpha(raster: Raster, table: Array) -> Raster:
+    indices, alpha = np.moveaxis(np.asarray(raster.data), -1, 0)
+    opacity = (alpha >> 8 * (alpha.itemsize - 1)).astype(np.uint8)
+    data = np.dstack([_looked_up(table, indices), opacity])
+    return replace(raster, data=data, axes="YXS", coarser=(), nodata=None, channels=())
 
 
 def _looked_up(table: Array, indices: Array) -> Array:

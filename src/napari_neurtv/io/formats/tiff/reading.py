@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_neurtv.io.errors import choose, warn
-from napari_neurtv.io.formats import world_file
+from napari_neurtv.io.formats import sidecars
 from napari_neurtv.io.formats.notes import with_notes
 from napari_neurtv.io.formats.tiff import geo, imagej, instruments, ome, photometric, pixels, tags
 from napari_neurtv.io.losses import NOWHERE
@@ -28,6 +28,7 @@ _OWN_KINDS = (*_PLAIN_KINDS, "shaped", "imagej", "ome")  # which can be written 
 class Original:
     """What the source file said, beyond the fields of its raster."""
 
+    is_repeatable: bool = False  # not if a maker's layout gave the axes or the pixel size
     tags: list[tags.Tag] = field(default_factory=list)
     picture_shape: tuple[int, ...] = ()
     steps: Steps = field(default_factory=dict)
@@ -59,14 +60,17 @@ def read(path: Path, options: ReadOptions) -> Raster:
             valid=_mask(path, file, page),
             source={"flavour": series.kind, "icc_profile": page.tags.valueof(tags.PROFILE)},
         )
-        shape = raster.picture_shape
-        where = geo.position(page.tags, shape) or world_file.position_beside(path, shape)
-        original = _original(file, index)
-        raster = raster.with_steps(_steps(file, page, original, where))
+        original, where = _original(file, index), geo.position(page.tags, raster.picture_shape)
         raster = geo.described(replace(raster, map_position=where), original.gdal)
+        raster = sidecars.with_sidecars(raster, path)
+        if raster.map_position != where:
+            unplaced = [tag for tag in original.tags if tag[0] not in geo.POSITION_TAGS]
+            original = replace(original, tags=unplaced)
+        raster = raster.with_steps(_steps(file, page, original, raster.map_position))
         raster = photometric.interpreted(raster, series)
         if original.ome:
             raster = raster.with_channels(ome.channels(original.ome) * ("S" not in raster.axes))
+        raster = raster.with_channels(instruments.channels(file))
         if original.imagej:
             raster = raster.with_channels(imagej.channels(original.imagej, raster))
         raster, original = _oriented(raster, original, page)
@@ -133,6 +137,7 @@ def _original(file: Any, index: int) -> Original:
         fractions = tuple(page.tags[code].value for code in tags.RESOLUTION[:2])
         resolution = {"resolution": fractions, "resolutionunit": int(page.resolutionunit)}
     return Original(
+        is_repeatable=kind in _OWN_KINDS,
         tags=tags.inherited(page),
         resolution=resolution,
         has_samples=page.samplesperpixel > 1,
@@ -161,7 +166,8 @@ def _steps(file: Any, page: Any, original: Original, where: MapPosition | None) 
     elif where:
         steps = geo.steps(page.tags, where)
     else:
-        steps = by_imagej | _resolution_steps(page) | instruments.steps(file, page)
+        stated = {} if instruments.states_camera_pixels(page) else _resolution_steps(page)
+        steps = by_imagej | stated | instruments.steps(file, page)
     return {letter: step for letter, step in steps.items() if 0 < step[0] < math.inf}
 
 
@@ -200,7 +206,6 @@ def _extras(path: Path, series: Any, raster: Raster, original: Original) -> dict
     codes = [tag[0] for tag in original.tags if not (where and tag[0] in geo.POSITION_TAGS)]
     has_items = any(item.get("role") != "colorinterp" for item, _ in geo.other_items(original.gdal))
     is_described = original.description or (original.shaped or {}).keys() - {"shape", "axes"}
-    is_foreign = series.kind not in _OWN_KINDS
     return {
         "tiff": tags.label(codes)
         + ["the coordinate system"] * geo.has_own_crs(page.tags, where)
@@ -210,6 +215,6 @@ def _extras(path: Path, series: Any, raster: Raster, original: Original) -> dict
         "ome": ome.extras(original.ome) if original.ome else [],
         NOWHERE: tags.not_inherited(page)
         + ["the tags of the later pages"] * tags.differ_between_pages(series)
-        + ["the instrument's own record"] * is_foreign
-        + world_file.unread_beside(path, reads_mask=True),
+        + ["the instrument's own record"] * (not original.is_repeatable)
+        + sidecars.unread_beside(path, reads_mask=True),
     }

@@ -71,12 +71,15 @@ def _flavour(path: Path, raster: Raster, original: Original) -> str:
     if given == "imagej" and imagej.can_hold(raster):
         return "imagej"
     is_in_order = order_like(raster.axes, imagej.ORDER) == list(range(len(raster.axes)))
-    is_unchanged = "tiff" in raster.source and raster.is_as_read and raster.steps == original.steps
-    if is_unchanged or facts & _FOR_GIS or not is_in_order:
+    is_unchanged = original.is_repeatable and raster.is_as_read and raster.steps == original.steps
+    if (is_unchanged and given != "imagej") or facts & _FOR_GIS or not is_in_order:
         return "plain"
     is_stack = len(raster.axes.replace("S", "")) > 2
     says_more = raster.is_calibrated or facts & _FOR_DISPLAY or is_stack
-    return "imagej" if says_more and imagej.can_hold(raster) else "plain"
+    if says_more and imagej.can_hold(raster):
+        return "imagej"
+    needs_named_axes = raster.steps.keys() & {"Z", "T"} or (is_stack and given == "imagej")
+    return "ome" if needs_named_axes and "Q" not in raster.axes else "plain"
 
 
 def _common_tags(raster: Raster, original: Original) -> list[tags.Tag]:
@@ -154,7 +157,7 @@ def _as_plain(raster: Raster, original: Original) -> Plan:
     # The notes hold the axes too, but only tifffile's description can hold a stack's shape.
     metadata = {**(original.shaped or {}), "axes": raster.axes}
     metadata.pop("shape", None)
-    is_bare = "tiff" in raster.source and original.shaped is None and raster.is_as_read
+    is_bare = original.is_repeatable and original.shaped is None and raster.is_as_read
     is_bare |= is_one_page and (raster.valid is not None or raster.map_position is not None)
     keywords |= {"description": original.description, "metadata": None if is_bare else metadata}
     return raster, keywords | _resolution(raster, original), kept | _colours_kept(raster, keywords)
@@ -169,7 +172,7 @@ def _without_last_axis(raster: Raster) -> Raster:
 
 def _resolution(raster: Raster, original: Original) -> dict[str, Any]:
     steps = raster.steps
-    if "tiff" in raster.source and steps == original.steps and not original.imagej:
+    if original.is_repeatable and steps == original.steps and not original.imagej:
         return original.resolution
     if not raster.map_position and all(steps.get(letter, (1, None))[1] for letter in "XY"):
         to_cm = unit_ratios([steps["X"][1], steps["Y"][1], "cm"])
