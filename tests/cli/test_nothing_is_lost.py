@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -82,3 +83,11 @@ def test_valid_pixels_do_not_become_no_data(command, clean, name):
     tifffile.imwrite("a.tif", shore.astype(np.uint8), extratags=[(42113, "s", 0, "0")])
     command(f"denoise a.tif -o {name} --round").succeeded()
     assert np.array_equal(io.read(name).data[...] == 0, shore == 0)
+
+
+def test_the_file_behind_a_virtual_data_set_is_an_input(command, noisy):
+    with h5py.File("frames.h5", "w") as frames, h5py.File("master.h5", "w") as master:
+        layout = h5py.VirtualLayout(noisy.shape, noisy.dtype)
+        layout[:] = h5py.VirtualSource(frames.create_dataset("raw", data=noisy))
+        master.create_virtual_dataset("image", layout)
+    assert "is an input" in command("denoise master.h5 -o frames.h5 --overwrite").only_error()

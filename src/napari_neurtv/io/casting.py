@@ -33,6 +33,18 @@ def as_stored(marker: float, dtype: Any) -> float:
         return float(kind.type(marker)) if kind.kind == "f" else marker
 
 
+def _range_of(dtype: np.dtype[Any]) -> tuple[int, int]:
+    return (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+
+
+def can_hold(dtype: Any, marker: float) -> bool:
+    """Files name no-data values that their type lacks, such as -9999 for bytes."""
+    if np.dtype(dtype).kind == "f":
+        return True
+    low, high = _range_of(np.dtype(dtype))
+    return low <= marker <= high and not marker % 1
+
+
 def marker_from(text: str, dtype: Any) -> float:
     """A no-data value as a header gives it. A float cannot hold every 64-bit integer."""
     return as_stored(int(text) if text.lstrip("+-").isdecimal() else float(text), dtype)
@@ -64,10 +76,8 @@ def cast(values: Array, dtype: Any, nodata: float | None = None) -> tuple[Array,
             keep_off(stored, as_stored(nodata, target))
             stored[holds(values, nodata)] = as_stored(nodata, target)
         return stored, 0
-    low, high = (0, 1) if target.kind == "b" else (np.iinfo(target).min, np.iinfo(target).max)
-    marker = (
-        int(nodata) if nodata is not None and low <= nodata <= high and not nodata % 1 else None
-    )
+    low, high = _range_of(target)
+    marker = int(nodata) if nodata is not None and can_hold(target, nodata) else None
     rounded = np.rint(values, dtype=np.float32 if target.itemsize <= 2 else np.float64)
     unknown = np.isnan(rounded)
     if marker is not None:

@@ -63,6 +63,7 @@ def mapped(
     *,
     whole_axis: int | None = None,
     samples: int = 0,
+    dtype: Any = None,
 ) -> Raster:
     """A function of each pixel, applied to every level. It may add a last axis of RGB bytes."""
 
@@ -73,7 +74,9 @@ def mapped(
         if samples:
             options = {"new_axis": array.ndim, "chunks": (*array.chunks, (samples,))}
             return array.map_blocks(function, dtype=np.uint8, **options)
-        return array.rechunk({whole_axis: -1}).map_blocks(function, dtype=array.dtype)
+        if whole_axis is not None:
+            array = array.rechunk({whole_axis: -1})
+        return array.map_blocks(function, dtype=dtype or array.dtype)
 
     added = bool(samples)
     return replace(

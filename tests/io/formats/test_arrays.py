@@ -1,9 +1,11 @@
-"""NPY, MAT, PNG and JPEG."""
+"""NPY, MAT, HDF5, MRC, PNG and JPEG."""
 
 import struct
 import zlib
+from dataclasses import replace
 
 import h5py
+import mrcfile
 import numpy as np
 import pytest
 import scipy.io
@@ -162,3 +164,64 @@ def test_bands_by_pixels_mat_is_a_cube(tmp_path, is_transposed):
     written = scipy.io.loadmat(tmp_path / "b.mat")
     assert_array_equal(written["Y"], flat)
     assert written["nCol"] == 6
+
+
+def test_a_cube_inside_a_struct_gets_a_true_message(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"scan": {"cube": CUBE}})
+    with pytest.raises(io.FileError, match="'scan' are structs"):
+        io.read(tmp_path / "a.mat")
+
+
+def read_hdf5(folder, values, **attributes):
+    with h5py.File(folder / "a.nxs", "w", userblock_size=512) as file:
+        file.create_dataset("image", data=values).attrs.update(attributes)
+    return io.read(folder / "a.nxs")
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize(
+    ("attributes", "expected"),
+    [
+        ({"_FillValue": -1, "missing_value": -2}, [[-1, -1], [5, 90]]),
+        ({"_FillValue": -1, "valid_range": [0, 50]}, [[-1, -1], [5, -1]]),
+        ({"_FillValue": -1, "valid_range": [0.0, 0.5], "scale_factor": 0.1}, [[-1, -2], [5, 90]]),
+        ({"_FillValue": -1, "missing_value": "none", "_Unsigned": "true"}, [[255, 254], [5, 90]]),
+    ],
+)
+def test_every_way_to_call_a_value_invalid(tmp_path, monkeypatch, is_lazy, attributes, expected):
+    monkeypatch.setattr(limits, "LAZY_ABOVE_BYTES", 1 if is_lazy else 100)
+    raster = read_hdf5(tmp_path, np.int8([[-1, -2], [5, 90]]), **attributes)
+    assert (np.asarray(raster.data).tolist(), raster.nodata) == (expected, expected[0][0])
+
+
+@pytest.mark.parametrize(("top", "is_kept"), [(50, True), (51, False)])
+def test_a_valid_range_is_repeated_only_if_the_result_meets_it(tmp_path, top, is_kept):
+    raster = read_hdf5(tmp_path, np.int8([[1, 2], [3, 4]]), valid_range=[0, 50])
+    io.write(tmp_path / "b.h5", replace(raster, data=np.int8([[1, 2], [3, top]])))
+    with h5py.File(tmp_path / "b.h5") as file:
+        assert ("valid_range" in file["image"].attrs) == is_kept
+
+
+def test_each_channel_may_have_its_own_scale(tmp_path):
+    raster = read_hdf5(tmp_path, np.ones((2, 5, 6), "u1"), axes="cyx", scale_factor=[0.5, 2])
+    assert [channel.scale for channel in raster.channels] == [0.5, 2]
+
+
+def test_a_no_data_value_beyond_the_type_does_not_wrap(tmp_path):
+    io.write(tmp_path / "a.h5", io.Raster(data=np.uint8([[241, 2]] * 2), axes="YX", nodata=-9999))
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert "_FillValue" not in file["restored"].attrs
+
+
+def test_netcdf_3_gets_a_true_message(tmp_path):
+    scipy.io.netcdf_file(tmp_path / "a.nc", "w").close()
+    with pytest.raises(io.FileError, match="convert NetCDF-3"):
+        io.read(tmp_path / "a.nc")
+
+
+def test_a_gzipped_map(tmp_path):
+    with mrcfile.new(tmp_path / "a.map.gz", CUBE, compression="gzip") as file:
+        file.voxel_size = 1.5
+    raster = io.read(tmp_path / "a.map.gz")
+    assert_array_equal(raster.data, CUBE, strict=True)
+    assert (raster.spacing, io.suffix_for(raster)) == ((1.5,) * 3, ".mrc")

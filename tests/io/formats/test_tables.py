@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -216,3 +218,57 @@ def test_parquet_keeps_its_column_types(tmp_path):
     assert table.coordinates.tolist() == [[3, 1.5], [4, 2]]
     io.write(tmp_path / "b.parquet", table)
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "b.parquet"), frame)
+
+
+@pytest.mark.parametrize("header", ["X,Centroid X,Y,v", "X,Y,Cell X Position,Cell Y Position"])
+def test_a_bare_x_beside_another_needs_a_choice(tmp_path, header):
+    with pytest.raises(io.AmbiguousFileError, match="could be the same coordinate"):
+        read(tmp_path, header + "\n1,5.5,6,7\n2,8.5,9,10\n")
+
+
+def test_numbers_among_the_settings_are_no_points(tmp_path):
+    with pytest.warns(io.FileWarning, match="settings from line 6 on"):
+        assert_is_the_table(read(tmp_path, CLEAN + "\nVoxelSizeX : 0.1\nROI List :\n1,2\n"))
+    with pytest.raises(io.FileError, match="line 6 has 1 cells"):
+        read(tmp_path, CLEAN + "\nSecond day\n1,2,3,rod\n4,5,6,rod\n")
+
+
+def test_long_identifiers_keep_their_digits_beside_blanks(tmp_path):
+    text = f"x,y,parent\n1,2,{2**55 + 1}\n3,4,\n"
+    io.write(tmp_path / "b.csv", read(tmp_path, text))
+    assert (tmp_path / "b.csv").read_text() == text
+
+
+def test_parquet_from_other_programs_comes_back_as_it_was(tmp_path):
+    columns = {"x": [1.5, 2], "y": [3.5, 4], "parent": [2**60 + 1, None], "raw": [b"\xff", b"a"]}
+    columns |= {"count": pa.array([None, 3], "int32"), "name": [b"a", b"b"], "heat": [0.5, 1]}
+    given = pa.table(columns)
+    given = given.cast(given.schema.set(6, given.field("heat").with_metadata({"unit": "K"})))
+    pq.write_table(given, tmp_path / "a.parquet")
+    io.write(tmp_path / "b.parquet", io.read(tmp_path / "a.parquet"))
+    written = pq.read_table(tmp_path / "b.parquet")
+    assert written.equals(given)
+    assert written.field("heat").metadata == {b"unit": b"K"}
+
+
+@pytest.mark.parametrize("name", [None, "cell"])
+def test_parquet_keeps_its_index(tmp_path, name):
+    frame = pd.DataFrame({"x": [1.5, 2], "y": [3.5, 4]}, pd.Index(["a", "b"], name=name))
+    frame.to_parquet(tmp_path / "a.parquet")
+    io.write(tmp_path / "b.parquet", io.read(tmp_path / "a.parquet"))
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "b.parquet"), frame)
+
+
+def test_h5ad_gets_as_text_what_it_has_no_type_for(tmp_path):
+    columns = pd.DataFrame({"v": 1.5, "day": pd.Timestamp(2020, 1, 2), "seen": [True, None]})
+    io.write(tmp_path / "a.h5ad", io.PointTable(coordinates=np.eye(2), columns=columns))
+    written = io.read(tmp_path / "a.h5ad").columns
+    assert (written["day"][0][:10], list(written["seen"])) == ("2020-01-02", ["True", ""])
+
+
+def test_positions_within_a_field_are_offered_last_and_not_restored(tmp_path):
+    text = "x_local_px,y_local_px,x_global_px,y_global_px,v\n1.5,2.5,3,4,5.5\n"
+    with pytest.raises(io.AmbiguousFileError) as caught:
+        read(tmp_path, text)
+    assert caught.value.choices[:2] == ("x_global_px", "y_global_px")
+    assert measured_columns(read(tmp_path, text, coordinates=caught.value.choices[:2])) == ["v"]

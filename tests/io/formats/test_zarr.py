@@ -73,9 +73,41 @@ def test_unsafe_stores_are_refused(tmp_path, change, message):
         io.read(tmp_path / "a.zarr")
 
 
-def test_a_huge_store_with_no_chunks_is_refused(tmp_path):
+def test_a_huge_store_with_next_to_no_chunks_is_refused(tmp_path):
     array = zarr.create_array(tmp_path / "a.zarr", shape=(10**6,) * 2, chunks=(8, 8), dtype="u1")
-    with pytest.raises(io.FileError, match="holds none"):
-        io.read(tmp_path / "a.zarr")
-    array[0, 0] = 7
+    for _ in range(2):
+        with pytest.raises(io.FileError, match="holds next to none"):
+            io.read(tmp_path / "a.zarr")
+        array[0, 0] = 7
+
+
+def test_a_large_store_may_be_mostly_blank(tmp_path):
+    layout = {"shape": (10**5,) * 2, "chunks": (1000, 1000), "dtype": "u1"}
+    zarr.create_array(tmp_path / "a.zarr", **layout)[0, :2000] = 7
     assert io.read(tmp_path / "a.zarr").data[0, 0] == 7
+
+
+def test_an_axis_is_known_by_its_type_and_one_coordinate_system_counts(tmp_path):
+    axes = [{"name": "stain", "type": "channel"}, *({"name": n, "type": "space"} for n in "yx")]
+    halved = {"type": "scale", "scale": [1, 0.5, 0.5]}
+    moved = {"type": "translation", "translation": [0, 3, 0]}
+    systems = [
+        {"type": "sequence", "transformations": [halved, moved], "output": {"name": "global"}},
+        {**halved, "output": {"name": "aligned"}},
+    ]
+    image = {"axes": axes, "datasets": [{"path": "0"}], "coordinateTransformations": systems}
+    ome = {"multiscales": [image], "omero": {"channels": [{"label": n} for n in "ab"]}, "lab": 4}
+    zarr.create_group(tmp_path / "a.zarr", attributes={"ome": ome}).create_array("0", data=STACK)
+    io.write(tmp_path / "b.zarr", io.read(tmp_path / "a.zarr"))
+    raster = io.read(tmp_path / "b.zarr")
+    assert (raster.axes, raster.spacing, raster.origin) == ("CYX", (1, 0.5, 0.5), (0, 3, 0))
+    assert [channel.name for channel in raster.channels] == ["a", "b"]
+    assert zarr.open(tmp_path / "b.zarr").attrs["ome"]["lab"] == 4
+
+
+def test_coordinates_beside_an_array_are_named_as_lost(tmp_path):
+    group = zarr.create_group(tmp_path / "a.zarr", attributes={"title": "Survey"})
+    group.create_array("heat", data=STACK)
+    group.create_array("lat", data=np.arange(8))
+    with pytest.warns(io.FileWarning, match="the store's 'lat'; its group's attributes"):
+        io.write(tmp_path / "b.zarr", io.read(tmp_path / "a.zarr"))

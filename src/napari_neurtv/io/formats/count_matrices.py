@@ -42,7 +42,8 @@ class Counts:
 def find(folder: Path, *endings: str) -> Path | None:
     """Archives often put the sample's name in front of the usual one."""
     items = sorted(folder.iterdir()) if folder.is_dir() else []
-    found = (item for end in endings for item in items if item.name.lower().endswith(end))
+    found = [item for end in endings for item in items if item.name.lower().endswith(end)]
+    found.sort(key=lambda item: item.name.lower() not in endings)
     return next((item for item in found if not item.name.startswith(".") and item.exists()), None)
 
 

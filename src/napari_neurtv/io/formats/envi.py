@@ -85,7 +85,10 @@ def read(path: Path, options: ReadOptions) -> Raster:
     is_header = path.suffix.lower() == ".hdr"
     header_path = path if is_header else header_beside(path)
     if header_path is None:
-        raise FileError(f"it has no ENVI header: put {path.stem}.hdr in the same folder")
+        raise FileError(
+            f"it has no ENVI header: put {path.stem}.hdr in the same folder or, if it is of "
+            "another format, export it as TIFF (Fiji or QGIS can)"
+        )
     text = read_text(header_path)
     header = _parse(text)
     comments = [line.strip() for line in text.splitlines() if line.lstrip().startswith(";")]

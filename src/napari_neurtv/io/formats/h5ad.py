@@ -193,19 +193,24 @@ def _assembled(table: PointTable) -> Any:
     barcodes = columns[_BARCODE] if _BARCODE in columns else range(len(columns))
     obs = columns.drop(columns=_BARCODE, errors="ignore").set_axis([str(b) for b in barcodes])
     obs = obs.rename(columns=lambda name: name.replace("/", "_"))  # HDF5's path separator
+    for name, dtype in obs.dtypes.items():
+        is_mixed = dtype == np.dtype(object) and not all(isinstance(v, str) for v in obs[name])
+        if is_mixed or dtype.kind in "mM":  # which AnnData cannot write
+            obs[name] = obs[name].astype(str).where(obs[name].notna(), "")
     var = pd.DataFrame(index=list(genes))
     for name, values in table.source.get("gene_features", {}).items():
         if len(values) == len(genes):
             var[name] = values
     position = np.ascontiguousarray(table.coordinates[:, ::-1])
     spots = anndata.AnnData(matrix, obs=obs, var=var, obsm={"spatial": position})
+    scales, images = dict(table.source.get("scale_factors", {})), {}
+    if table.spot_diameter:
+        scales["spot_diameter_fullres"] = table.spot_diameter
     if table.tissue is not None:
-        scales = dict(table.source.get("scale_factors", {}))
         scales["tissue_hires_scalef"] = 1 / table.tissue.spacing[0]
-        if table.spot_diameter:
-            scales["spot_diameter_fullres"] = table.spot_diameter
-        library = {"images": {"hires": np.asarray(table.tissue.data)}, "scalefactors": scales}
-        spots.uns["spatial"] = {"tissue": library}
+        images["hires"] = np.asarray(table.tissue.data)
+    if scales:
+        spots.uns["spatial"] = {"tissue": {"images": images, "scalefactors": scales}}
     return spots
 
 

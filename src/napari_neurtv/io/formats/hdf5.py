@@ -14,11 +14,13 @@ import numpy as np
 
 from napari_neurtv.io import limits
 from napari_neurtv.io.axes import guess_axes, letters_for
-from napari_neurtv.io.errors import choose, listed
+from napari_neurtv.io.casting import can_hold
+from napari_neurtv.io.errors import FileError, choose, listed
 from napari_neurtv.io.formats.attributes import (
     PACKING_KEYS,
     attribute_label,
     packing_of,
+    still_true,
     with_packing,
 )
 from napari_neurtv.io.formats.notes import notes_on, with_notes
@@ -39,6 +41,10 @@ _MAX_COPIED_BYTES = 2**25
 
 
 def read(path: Path, options: ReadOptions) -> Raster:
+    if not h5py.is_hdf5(path):
+        raise FileError(
+            "it is not HDF5: convert NetCDF-3 or HDF4 to NetCDF-4, or export it as TIFF"
+        )
     with h5py.File(path, "r") as file:
         found: dict[str, Any] = {}
         file.visititems(found.__setitem__)
@@ -54,6 +60,10 @@ def read(path: Path, options: ReadOptions) -> Raster:
         groups = {"/": file} | {n: item for n, item in found.items() if n not in datasets}
         groups = {n: _attributes(item) for n, item in groups.items() if hasattr(item, "keys")}
         companions = _companions(datasets, dataset)
+        parts = [entry[0] for entry in dataset.external or ()]
+        parts += (
+            [part.file_name for part in dataset.virtual_sources()] if dataset.is_virtual else []
+        )
         scales = [[scale.name for scale in dimension.values()] for dimension in dataset.dims]
     notes = json.loads(attributes.get(_NOTES_KEY, "null"))
     own = {key: value for key, value in attributes.items() if key not in _DERIVED}
@@ -64,6 +74,7 @@ def read(path: Path, options: ReadOptions) -> Raster:
         axes=axes or guess_axes(data.shape),
         source={
             "variable": name,
+            "files": [path.parent / part for part in parts],
             "axes_are_guessed": not axes and notes is None,
             "hdf5": {
                 "attributes": own,
@@ -155,11 +166,14 @@ def write(path: Path, raster: Raster) -> list[str]:
     if Fact.SCALING not in packing_of(raster)[1]:
         raster = in_true_values(raster)
     attributes, kept = packing_of(raster)
-    for key, value in original.get("attributes", {}).items():
+    for key, value in still_true(
+        original.get("attributes", {}), raster.data, raster.nodata
+    ).items():
         if raster.is_as_read or key not in _OF_LAYOUT:
             attributes[key] = value
-    if "missing_value" in attributes:
-        attributes["_FillValue"] = np.array(raster.nodata).astype(raster.data.dtype)
+    if "missing_value" in attributes and can_hold(raster.data.dtype, attributes["missing_value"]):
+        marker = np.array(raster.nodata, raster.data.dtype)
+        attributes |= {"_FillValue": marker, "missing_value": marker}
     steps = [raster.steps.get(letter, (1.0, None)) for letter in "ZYX"]
     if steps[-1][1]:
         attributes[_VOXEL_KEY] = [step * unit_ratios([unit, "µm"])[0] for step, unit in steps]

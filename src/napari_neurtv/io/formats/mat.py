@@ -56,6 +56,11 @@ def read(path: Path, options: ReadOptions) -> Raster:
     if set(likeliest) <= set(flat):  # and a scene with the abundances of its few materials
         most_bands = max((shapes[name][2] for name in likeliest), default=0)
         likeliest = [name for name in likeliest if shapes[name][2] == most_bands]
+    if not images and not is_hdf5 and (unread := _texts(path)[1]):
+        raise FileError(
+            f"its variables {listed(unread, 4)} are structs, cells or the like, which are not "
+            "read: save the image as a variable of its own"
+        )
     name = choose(images if options.variable else likeliest, options.variable, "image or cube")
     shape, data = shapes[name], load(name)
     if name in flat:

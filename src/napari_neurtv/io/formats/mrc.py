@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from napari_neurtv.io.axes import order_like
 from napari_neurtv.io.errors import FileError
 from napari_neurtv.io.lazy import raw_array
 from napari_neurtv.io.losses import Fact, in_true_values, is_incomplete, lost
-from napari_neurtv.io.records import Raster, ReadOptions
+from napari_neurtv.io.records import Array, Raster, ReadOptions
 from napari_neurtv.io.units import unit_ratios
 
 _ANGSTROM = "Å"
@@ -31,16 +32,21 @@ _INCOMPLETE = "NeurTV: incomplete, as the run was stopped"
 
 
 def read(path: Path, options: ReadOptions) -> Raster:
+    is_gzipped = path.suffix.lower() == ".gz"  # as the EMDB serves its maps
+    opener: Any = gzip.open if is_gzipped else open
     # Many programs leave out the format's stamps, which mrcfile warns of.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        _require_whole_header(path)
+        _require_whole_header(path, opener)
         with mrcfile.open(path, permissive=True, header_only=True) as file:
             header, extended = file.header.copy(), file.extended_header
     dtype, shape = utils.data_dtype_from_header(header), utils.data_shape_from_header(header)
     if dtype == np.int8 and _has_unsigned_bytes(header):
         dtype = np.dtype(np.uint8)
     offset = header.nbytes + int(header.nsymbt)
-    data = raw_array(path, dtype, shape, offset, tuple(range(len(shape))))
+    if is_gzipped:
+        data = _unzipped(path, dtype, shape, offset)
+    else:
+        data = raw_array(path, dtype, shape, offset, tuple(range(len(shape))))
     mapping = [int(header[name]) for name in ("maps", "mapr", "mapc")]
     is_volume = len(shape) > 2 and header.ispg != _STACK_OF_IMAGES
     letters = "ZYX" if is_volume else "QYX"
@@ -64,10 +70,22 @@ def read(path: Path, options: ReadOptions) -> Raster:
     return Raster(data=data, axes=axes, source=source).with_steps(steps)
 
 
-def _require_whole_header(path: Path) -> None:
+def _unzipped(path: Path, dtype: Any, shape: tuple[int, ...], offset: int) -> Array:
+    size = limits.checked_size(shape, dtype, limits.MAX_WHOLE_BYTES)
+    limits.require_plausible(size, path.stat().st_size)
+    with gzip.open(path) as file:
+        file.seek(offset)
+        raw = file.read(size)
+    limits.require_length(len(raw), size)
+    return np.frombuffer(raw, dtype).reshape(shape).astype(dtype.newbyteorder("="))
+
+
+def _require_whole_header(path: Path, opener: Any) -> None:
     """mrcfile would allocate an extended header of any size that is claimed."""
-    header = np.fromfile(path, mrcfile.dtypes.HEADER_DTYPE, 1)
-    limits.require_length(path.stat().st_size, mrcfile.dtypes.HEADER_DTYPE.itemsize)
+    with opener(path, "rb") as file:
+        raw = file.read(mrcfile.dtypes.HEADER_DTYPE.itemsize)
+    limits.require_length(len(raw), mrcfile.dtypes.HEADER_DTYPE.itemsize)
+    header = np.frombuffer(raw, mrcfile.dtypes.HEADER_DTYPE)
     lengths = (int(header["nsymbt"].view(order + "u4")[0]) for order in "<>")
     limits.require_length(path.stat().st_size, min(lengths))
 

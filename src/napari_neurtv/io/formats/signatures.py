@@ -44,7 +44,9 @@ def is_picture(path: Path, options: ReadOptions) -> bool:
 
 
 def is_hdf5(path: Path, options: ReadOptions) -> bool:
-    return _start(path) == _HDF5
+    import h5py
+
+    return bool(path.is_file() and h5py.is_hdf5(path))  # it may begin with a user's own block
 
 
 def _hdf5_has(path: Path, *names: str) -> bool:
@@ -63,7 +65,7 @@ def is_anndata(path: Path, options: ReadOptions) -> bool:
 def is_spot_output(path: Path, options: ReadOptions) -> bool:
     if not path.is_dir():
         is_table = "cell_by_gene" in path.name.lower() and not options.coordinates
-        return is_table or _hdf5_has(path, "matrix/barcodes")
+        return is_table or path.suffix == ".xenium" or _hdf5_has(path, "matrix/barcodes")
     names = [item.name.lower() for item in (path, *path.iterdir())]
     has_part = any(part in name for name in names for part in _SPOT_PARTS)
     return not is_zarr(path) and (has_part or any(name in _SPOT_FOLDERS for name in names))

@@ -23,6 +23,7 @@ _TABLE_ENDINGS = (".csv", ".csv.gz", ".parquet")
 
 
 def read(path: Path, options: ReadOptions) -> PointTable:
+    path = path.parent if path.suffix == ".xenium" else path  # the run's manifest
     is_matrix = path.is_file() or bool(find(path, "matrix.mtx", "matrix.mtx.gz"))
     is_part = is_matrix or path.name == "spatial"
     for folder in (path.parent,) if is_part else (path, path / "outs"):

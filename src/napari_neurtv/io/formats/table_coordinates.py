@@ -9,7 +9,9 @@ from napari_neurtv.io.errors import AmbiguousFileError, FileError, listed
 from napari_neurtv.io.units import unit_symbol
 
 _UNIT = re.compile(r"(.*?)\s*[\[(]([^\])]*)[\])]|(.*)[ _]([^ _]+)")
-_AFFIX = r"(?:pos(?:ition)?|coord(?:inate)?|centroid|cent(?:er|re)|location|spatial|global|pixel)"
+_AFFIX = (
+    r"(?:pos(?:ition)?|coord(?:inate)?|centroid|cent(?:er|re)|location|spatial|global|local|pixel)"
+)
 _AXIS = re.compile(rf"((?:{_AFFIX}[ _.-]*)*)([xyz])((?:[ _.-]*{_AFFIX})*)")
 _AXIS_OF_SOMETHING = re.compile(rf"(.*[ _.:-])([xyz])((?:[ _.-]*{_AFFIX})*)")  # Cell X Position
 _REPEAT = re.compile(r"(?<=^[xyzXYZ])[-.]\d+$")  # as this package and R number repeated names
@@ -49,6 +51,7 @@ def _candidates(names: Sequence[str]) -> Family:
     for is_loose in (False, True):
         families = _families(names, is_loose=is_loose)
         pairs = [family for family in families if {"x", "y"} <= set(family)]
+        pairs.sort(key=lambda family: "local" in family["x"][0].lower())  # to one field of view
         found = {}
         for axis in "zyx":
             paired, any_other = (
@@ -59,6 +62,14 @@ def _candidates(names: Sequence[str]) -> Family:
         if pairs or (not is_loose and {"x", "y"} <= set(found)):
             return found
     return {}
+
+
+def _with_rivals(axis: str, columns: list[str], names: Sequence[str]) -> list[str]:
+    """A bare X may be R's row numbers, so any column that is named like a position rivals it."""
+    if axis != "x" or columns[0].lower() != "x":
+        return columns
+    alike = (name for family in _families(names, is_loose=True) for name in family.get(axis, ()))
+    return list(dict.fromkeys([*columns, *alike]))
 
 
 def likeliest(names: Sequence[str], wanted: tuple[str, ...] | None) -> tuple[str, ...]:
@@ -79,7 +90,8 @@ def chosen(names: Sequence[str], wanted: tuple[str, ...] | None) -> tuple[str, .
     if wanted is not None and not 2 <= len(set(wanted)) == len(wanted) <= 3:
         raise FileError(f"coordinates are two or three different columns, not {listed(wanted)}")
     found = likeliest(names, wanted)
-    duplicates = [c for c in _candidates(names).values() if len(c) > 1 and c[0] in found]
+    rivals = (_with_rivals(axis, columns, names) for axis, columns in _candidates(names).items())
+    duplicates = [columns for columns in rivals if len(columns) > 1 and columns[0] in found]
     if found and (wanted or not duplicates):
         return found
     if wanted:

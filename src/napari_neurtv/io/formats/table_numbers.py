@@ -29,6 +29,7 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _IDENTIFIER = re.compile(r"\n(?:0\d+|\d{19,})\n")
+_BEYOND_FLOATS = re.compile(r"\n\d{16,}\n")
 
 
 def is_blank(cell: str) -> bool:
@@ -41,7 +42,10 @@ def is_number(cell: str, mark: str) -> bool:
 
 def holds_identifiers(cells: Sequence[str]) -> bool:
     """Leading zeros and very long runs of digits mark identifiers, which must stay text."""
-    return bool(_IDENTIFIER.search("\n".join(["", *cells, ""])))
+    text = "\n".join(["", *cells, ""])
+    if _BEYOND_FLOATS.search(text) and any(map(is_blank, cells)) and not re.search("[.,]", text):
+        return True  # the blanks would make them floats
+    return bool(_IDENTIFIER.search(text))
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str, wanted: str | None) -> str:

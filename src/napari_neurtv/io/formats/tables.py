@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _COMMAND = re.compile(r"[=@]|[-+].*([|!]|https?:)", re.DOTALL)
 _INCOMPLETE_COLUMN = "neurtv_incomplete"  # a comment would trip other programs
 _ROWS_SAMPLED = 5000
+_MAX_SETTINGS = 500  # lines
 _SETTING = re.compile(r"[^\W\d][^:=]*(=|:(\s|$))|\[.*\]$")  # name: value, or [section]
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|sd|min|max):?", re.IGNORECASE)
 
@@ -99,6 +100,9 @@ def _without_settings(rows: list[Row], header: TableHeader, file_name: str) -> l
             return False
         return all(_is_numeric(cells[place]) for place in places)
 
+    if start := _start_of_mixed_block(rows, is_point):
+        warn(f"{file_name} seems to hold settings from line {rows[start][0]} on, now left out")
+        return rows[:start]
     end = len(rows)
     while end and not is_point(rows[end - 1][1]):
         end -= 1
@@ -116,6 +120,18 @@ def _without_settings(rows: list[Row], header: TableHeader, file_name: str) -> l
         return rows
     warn(f"{file_name} holds no points from line {line} on, which was left out")
     return rows[:end]
+
+
+def _start_of_mixed_block(rows: list[Row], is_point: Callable[[list[str]], bool]) -> int | None:
+    """Settings can hold a few lines of numbers too. They begin apart, and are mostly words."""
+    for index in range(max(len(rows) - _MAX_SETTINGS, 1), len(rows)):
+        (line, cells), (last_line, last_point) = rows[index], rows[index - 1]
+        is_title = cells[0] and not any(cells[1:]) and not _is_numeric(cells[0])
+        if is_title and line > last_line + 1 and is_point(last_point):
+            block = [row for _, row in rows[index:] if not table_header.is_comment(row)]
+            if 0 < 2 * sum(map(is_point, block)) < len(block):
+                return index
+    return None
 
 
 def _is_setting(cells: list[str]) -> bool:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import re
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +17,12 @@ import zarr
 from napari_neurtv.io import limits, luts
 from napari_neurtv.io.atomic import is_zarr
 from napari_neurtv.io.axes import guess_axes, letters_for, named_axes, order_like
-from napari_neurtv.io.errors import FileError, choose
+from napari_neurtv.io.errors import FileError, choose, listed
 from napari_neurtv.io.formats.attributes import (
     PACKING_KEYS,
     attribute_label,
     packing_of,
+    still_true,
     with_packing,
 )
 from napari_neurtv.io.formats.notes import notes_on, with_notes
@@ -30,9 +33,11 @@ from napari_neurtv.io.units import unit_name, unit_symbol
 
 _NOTES_KEY = "napari-neurtv"
 _DERIVED = ("_ARRAY_DIMENSIONS", *PACKING_KEYS)
-_OME_KEYS = ("ome", "multiscales", "omero", "version")
+_OME_KEYS = ("ome", "multiscales", "omero", "version", "image-label")
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _CHUNK_SIDE = 512
+_ALWAYS_PLAUSIBLE_BYTES = 2**30
+_FEWEST_CHUNKS = 1e-4  # as a share of those that the shape calls for
 _PICKLED = "it uses the pickle codec, which can run code: save it with another"
 
 
@@ -41,7 +46,23 @@ def read(path: Path, options: ReadOptions) -> Raster:
         raise FileError("it has no zarr.json, .zarray or .zgroup: open the store's top folder")
     images = images_in(path)
     wanted = None if images == [path] else options.variable
-    path /= choose((item.relative_to(path).as_posix() for item in images), wanted, "image")
+    name = choose((item.relative_to(path).as_posix() for item in images), wanted, "image")
+    raster = _image(path / name)
+    if name == ".":
+        return raster
+    extras = raster.source["extras"]
+    extras[NOWHERE] = [*extras.get(NOWHERE, ()), *_rest_of_group(path / name)]
+    return raster
+
+
+def _rest_of_group(image: Path) -> list[str]:
+    """Names for what lies around an image, such as the coordinates that xarray writes."""
+    others = sorted(item.name for item in image.parent.iterdir() if is_zarr(item) and item != image)
+    labels = [f"the store's {listed(others, 4)}"] * bool(others)
+    return labels + ["its group's attributes"] * bool(zarr_attributes(image.parent))
+
+
+def _image(path: Path) -> Raster:
     attributes = zarr_attributes(path)
     notes = attributes.pop(_NOTES_KEY, None)
     if "multiscales" in attributes.get("ome", attributes):
@@ -112,13 +133,20 @@ def _open_array(folder: Path) -> Any:
     array = zarr.open_array(str(folder), mode="r")
     size = limits.checked_size(array.shape, array.dtype)
     limits.checked_size(array.chunks, array.dtype, limits.MAX_WHOLE_BYTES)
-    # Blank chunks are not stored, so only a store with none at all is implausible.
-    parts = (item.name for item in folder.iterdir())
-    if size > limits.MAX_WHOLE_BYTES and all(n == "zarr.json" or n[0] == "." for n in parts):
+    if size > _ALWAYS_PLAUSIBLE_BYTES and _is_nearly_empty(folder, array):
         raise FileError(
-            f"its header claims {limits.in_bytes(size)} of values and it holds none: copy it again"
+            f"its header claims {limits.in_bytes(size)} of values and it holds next to none: copy "
+            "it again, or crop it to the part that has data"
         )
     return array
+
+
+def _is_nearly_empty(folder: Path, array: Any) -> bool:
+    """Blank chunks are not stored, so many may be absent, but not all but a few."""
+    needed: int = math.ceil(array.size / math.prod(array.shards or array.chunks) * _FEWEST_CHUNKS)
+    names = (name for _, _, files in os.walk(folder, followlinks=True) for name in files)
+    chunks = (name for name in names if name != "zarr.json" and not name.startswith("."))
+    return len(list(islice(chunks, needed))) < needed
 
 
 def _ome_image(folder: Path, attributes: dict[str, Any]) -> Raster:
@@ -129,27 +157,46 @@ def _ome_image(folder: Path, attributes: dict[str, Any]) -> Raster:
     # Before version 0.3 there were always five axes, and 0.3 gives only their names.
     axes = [a if isinstance(a, dict) else {"name": a} for a in image.get("axes", "tczyx")]
     spacing, origin = np.ones(len(axes)), np.zeros(len(axes))
-    for holder in (image["datasets"][0], image):
-        for step in holder.get("coordinateTransformations", ()):
-            scale = step.get("scale", 1)
-            spacing, origin = spacing * scale, origin * scale + step.get("translation", 0)
+    steps = [step for holder in (image["datasets"][0], image) for step in _transformations(holder)]
+    for step in steps:
+        scale = step.get("scale", 1)
+        spacing, origin = spacing * scale, origin * scale + step.get("translation", 0)
+    kinds = {step.get("type", "scale") for step in steps} - {"identity", "scale", "translation"}
+    names = (a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes)
+    # The other entries of a multiscale describe the pyramid, which a result does not have.
+    of_ome = {key: value for key, value in ome.items() if key not in _OME_KEYS}
+    of_ome = of_ome if "ome" in attributes else {}
     raster = Raster(
         data=levels[0],
         coarser=tuple(levels[1:]),
-        axes=letters_for(axis["name"] for axis in axes) or guess_axes(levels[0].shape),
+        axes=letters_for(names) or guess_axes(levels[0].shape),
         spacing=tuple(spacing.tolist()),
         origin=tuple(origin.tolist()),
         units=tuple(unit_symbol(axis.get("unit")) for axis in axes),
         source={
             "flavour": "ome",
-            "zarr": {"attributes": others, "name": image.get("name"), "omero": omero},
+            "zarr": {
+                "attributes": others,
+                "name": image.get("name"),
+                "omero": omero,
+                "ome": of_ome,
+            },
             "extras": {
-                "zarr": attribute_label(others),
-                NOWHERE: ["the label images"] * is_zarr(folder / "labels"),
+                "zarr": attribute_label(others | of_ome),
+                NOWHERE: ["the label images"] * is_zarr(folder / "labels")
+                + [f"the transformation {listed(sorted(kinds))}"] * bool(kinds),
             },
         },
     )
     return raster.with_channels([_channel(entry) for entry in omero.get("channels", ())])
+
+
+def _transformations(holder: dict[str, Any]) -> list[dict[str, Any]]:
+    """Those to apply in turn. Of SpatialData's, one for each coordinate system, the first."""
+    steps = holder.get("coordinateTransformations", [])
+    if steps and "output" in steps[0]:
+        return list(steps[0].get("transformations", steps[:1]))
+    return list(steps)
 
 
 def _channel(entry: dict[str, Any]) -> Channel:
@@ -162,9 +209,14 @@ def _channel(entry: dict[str, Any]) -> Channel:
     )
 
 
+def _at_hand(raster: Raster) -> Array | None:
+    """The values, unless they are yet to be written block by block."""
+    return raster.data if isinstance(raster.data, np.ndarray) and any(raster.data.strides) else None
+
+
 def _spread_of(raster: Raster, index: int) -> tuple[float, float] | None:
     """The least and the greatest value of a channel, if they are at hand."""
-    if not isinstance(raster.data, np.ndarray) or not any(raster.data.strides):
+    if _at_hand(raster) is None:
         return None
     axis = raster.channel_axis
     values = raster.data if axis is None else raster.data.take(index, axis)
@@ -217,11 +269,12 @@ class ZarrOutput:
             self._order = order_like(template.axes, "TCZYX")
         self._notes = notes_on(template.transposed(self._order))
         original = raster.source.get("zarr", {})
-        self._attributes = {**original.get("attributes", {}), _NOTES_KEY: self._notes}
+        inherited = still_true(original.get("attributes", {}), _at_hand(raster), raster.nodata)
+        self._attributes = {**inherited, _NOTES_KEY: self._notes}
         self._names = [None if name == "q" else name for name in self._notes["axes"].lower()]
         kept = {*IN_NOTES, Fact.NODATA}
         if self._is_ome:
-            self._attributes["ome"] = self._ome(original.get("name"))
+            self._attributes["ome"] = original.get("ome", {}) | self._ome(original.get("name"))
             if template.channels:
                 self._attributes["ome"]["omero"] = _omero(
                     template, original.get("omero", {}), raster
