@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import napari
+import numpy as np
 from PIL import Image, ImageOps
 from qtpy.QtWidgets import QApplication
 
@@ -57,6 +58,17 @@ def hyperspectral(viewer):
     return dock
 
 
+def movie(viewer):
+    dock = run(viewer, "calcium-movie")
+    dock.tabs.setCurrentIndex(2)
+    truth = viewer.layers["synthetic movie (truth)"].data
+    frame, row, column = np.unravel_index(truth.argmax(), truth.shape)
+    viewer.dims.set_point(0, frame)
+    viewer.cursor.position = (frame, row, column)
+    dock.comparison.wipe.native.click()
+    return dock
+
+
 def points(viewer):
     dock = run(viewer, "spot-array")
     dock.comparison.beside.native.click()
@@ -71,7 +83,7 @@ def directions(viewer):
     return dock
 
 
-SCENES = {scene.__name__: scene for scene in (restore, hyperspectral, points, directions)}
+SCENES = {scene.__name__: scene for scene in (restore, movie, hyperspectral, points, directions)}
 
 
 def save_small(picture, path):

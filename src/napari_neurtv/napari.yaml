@@ -15,6 +15,9 @@ contributions:
     - id: napari-neurtv.sample.noisy_micrograph
       title: Open a noisy micrograph
       python_name: napari_neurtv.widgets.samples:noisy_micrograph
+    - id: napari-neurtv.sample.calcium_movie
+      title: Open a synthetic calcium movie
+      python_name: napari_neurtv.widgets.samples:calcium_movie
     - id: napari-neurtv.sample.damaged_image
       title: Open a damaged image
       python_name: napari_neurtv.widgets.samples:damaged_image
@@ -178,6 +181,9 @@ contributions:
     - key: noisy-micrograph
       display_name: Noisy micrograph
       command: napari-neurtv.sample.noisy_micrograph
+    - key: calcium-movie
+      display_name: Calcium movie (synthetic)
+      command: napari-neurtv.sample.calcium_movie
     - key: damaged-image
       display_name: Damaged image
       command: napari-neurtv.sample.damaged_image

@@ -30,6 +30,21 @@ def noisy_micrograph() -> tuple[Array, Array]:
     return counts.round().astype(np.uint16), (gain * photons + offset).astype(np.float32)
 
 
+def calcium_movie() -> tuple[Array, Array]:
+    """Synthetic neurons that flash now and then, as (frames, rows, columns) of photon counts."""
+    rng = np.random.default_rng(0)
+    frames, side, cells = 60, 96, 18
+    rows, columns = np.mgrid[:side, :side]
+    photons = np.full((frames, side, side), 2.0)
+    for row, column in rng.uniform(6, side - 6, (cells, 2)):
+        distance = np.hypot(rows - row, columns - column) / rng.uniform(4, 6)
+        body = np.exp(-(distance**6)) - 0.6 * np.exp(-((2 * distance) ** 4))  # a dim nucleus
+        spikes = rng.uniform(8, 16, frames) * (rng.random(frames) < 0.04)
+        glow = 3 + np.convolve(spikes, np.exp(-np.arange(frames) / 4))[:frames]
+        photons += glow[:, None, None] * body
+    return rng.poisson(photons).astype(np.uint16), photons.astype(np.float32)
+
+
 def damaged_image() -> tuple[Array, Array, Array]:
     """Stefan van der Walt's cat (CC0), scratched and blotted; then the mask of the damage."""
     rng = np.random.default_rng(0)

@@ -12,26 +12,31 @@ HOLE = np.s_[2:5, 3:6]
 
 
 @pytest.mark.parametrize(
-    ("axes", "line", "channel", "stack", "spacing"),
+    ("axes", "line", "channel", "time", "stack", "spacing"),
     [
-        ("TZCYX", "denoise", 2, (0, 1), [500, 250]),
-        ("CZTYX", "denoise --volume", 0, (2,), [2000, 500, 250]),
-        ("CYXS", "denoise", 3, (0,), [500, 250]),
-        ("QYX", "denoise-hsi", 0, (), [500, 250]),
-        ("QYX", "denoise --volume", None, (), [1, 500, 250]),
+        ("TZCYX", "denoise --slices-apart", 2, 0, (1,), [500, 250]),
+        ("TZCYX", "denoise --frames-apart --slices-apart", 2, None, (0, 1), [500, 250]),
+        ("CZTYX", "denoise --volume", 0, 2, (), [2000, 500, 250]),
+        ("TZYX", "inpaint --missing-value 0", None, 0, (1,), [500, 250]),
+        ("YXZ", "denoise", None, None, (2,), [500, 250]),
+        ("QTYX", "denoise", None, 1, (0,), [500, 250]),
+        ("CYXS", "denoise", 3, None, (0,), [500, 250]),
+        ("QYX", "denoise-hsi", 0, None, (), [500, 250]),
+        ("TZCYX", "denoise-hsi", 2, None, (0, 1), [500, 250]),
+        ("QYX", "denoise --volume", None, None, (), [1, 500, 250]),
     ],
 )
-def test_axes_in_any_order_get_their_roles(axes, line, channel, stack, spacing):
+def test_axes_in_any_order_get_their_roles(axes, line, channel, time, stack, spacing):
     steps = {"Z": (2.0, "µm"), "Y": (500.0, "nm"), "X": (250.0, "nm")}
     lengths, units = zip(*(steps.get(letter, (1.0, None)) for letter in axes), strict=True)
     raster = io.Raster(data=np.zeros((3,) * len(axes)), axes=axes, spacing=lengths, units=units)
     request, _ = request_for(raster, build_parser().parse_args(f"{line} a -o b".split()))
     problem = request.problem()
-    assert (problem.channel_axis, problem.stack_axes) == (channel, stack)
+    assert (problem.channel_axis, problem.time_axis, problem.stack_axes) == (channel, time, stack)
     assert problem.spacing == pytest.approx(spacing)
 
 
-@pytest.mark.parametrize("flag", ["", "--volume"])
+@pytest.mark.parametrize("flag", ["--slices-apart", "--volume"])
 def test_a_stack_keeps_its_slices_in_order(command, noisy, flag):
     stack = noisy + np.uint16([0, 2000, 4000])[:, None, None]
     tifffile.imwrite("stack.tif", stack, imagej=True, metadata={"axes": "ZYX"})
@@ -39,6 +44,14 @@ def test_a_stack_keeps_its_slices_in_order(command, noisy, flag):
     result = io.read("out.tif")
     assert result.axes == "ZYX"
     assert_allclose(result.data.mean((1, 2)), stack.mean((1, 2)), atol=200)
+
+
+def test_an_unknown_axis_is_solved_apart_until_it_is_named(command, clean):
+    tifffile.imwrite("in.tif", np.random.default_rng(0).normal([clean] * 6, 400).astype("f4"))
+    assert "Q apart: if Q is time or depth" in command("denoise in.tif -o a.tif").output
+    assert "(axes TYX as a movie;" in command("denoise in.tif -o b.tif --axes TYX").output
+    apart, movie = (np.std(io.read(name).data - clean) for name in ("a.tif", "b.tif"))
+    assert movie < 0.9 * apart
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,26 @@ def test_other_settings_do_not_resume(command, interrupted, flag, cause):
     assert len(list(Path("out.zarr.partial/done").iterdir())) == 2
 
 
+def test_a_movie_does_not_resume_frames_that_were_solved_apart(command, interrupted):
+    assert "differs in its axes" in command(f"{LINE} --axes TYX").only_error()
+
+
+def test_a_movie_has_no_seam_between_blocks_also_on_a_cluster(command, clean, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(blocks, "_MOST_FRAMES", 12)
+    np.save("in.npy", np.random.default_rng(0).normal([clean] * 24, 400))
+    line, options = "denoise in.npy --axes TYX -o", {"n_workers": 1, "processes": False}
+    options |= {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(memory_limit=0, **options) as cluster:
+        outcome = command(f"{line} out.zarr --scheduler {cluster.scheduler_address}", steps=0)
+    assert "as a movie; 2 blocks" in outcome.succeeded().output
+    command(f"{line} whole.npy", steps=0).succeeded()
+    in_blocks, whole = io.read("out.zarr").data[:], np.load("whole.npy")
+    assert np.std(in_blocks - clean) < 1.15 * np.std(whole - clean)
+    changes = np.diff(in_blocks, axis=0).std((1, 2))
+    assert changes[11] < 1.5 * np.median(changes)
+
+
 def test_a_changed_input_does_not_resume_but_can_start_afresh(command, interrupted, stack):
     stack[0] = 7
     assert "differs in its input" in command(LINE).only_error()

@@ -14,9 +14,12 @@ from napari_neurtv.problems.axis_roles import AxisRoles, guess_letters
     ("shape", "hints", "letters"),
     [
         ((500, 20), {}, "YX"),
-        ((30, 256, 256), {}, "ZYX"),
-        ((100, 128, 256), {}, "ZYX"),
-        ((5, 6, 30, 64, 64), {}, "TTZYX"),
+        ((30, 256, 256), {}, "QYX"),
+        ((100, 128, 256), {}, "QYX"),
+        ((5, 6, 30, 64, 64), {}, "QQQYX"),
+        ((5, 30, 64, 64), {"steps": [(1, None), (3, None), (1, None), (1, None)]}, "QZYX"),
+        ((5, 30, 64, 64), {"steps": [(1, "s"), *[(1, "µm")] * 3]}, "TZYX"),
+        ((5, 30, 64, 64), {"labels": ("time", "frame", "y", "x")}, "TQYX"),
         ((145, 145, 200), {}, "YXC"),
         ((610, 340, 103), {}, "YXC"),
         ((86, 83, 204), {"num_bands": 204}, "YXC"),
@@ -24,9 +27,9 @@ from napari_neurtv.problems.axis_roles import AxisRoles, guess_letters
         ((64, 50, 70), {"displayed": (1, 0)}, "YXC"),
         ((4, 2, 64, 64), {"stated": "TCYX"}, "TCYX"),
         ((4, 64, 64), {"stated": "TYXS"}, "TYX"),
-        ((4, 64, 64), {"stated": "QYX"}, "ZYX"),
-        ((4, 9, 64, 64), {"stated": "CCYX"}, "CZYX"),
-        ((4, 64, 64), {"stated": "YX"}, "ZYX"),
+        ((4, 64, 64), {"stated": "QYX", "steps": [(2, "µm")] * 3}, "QYX"),
+        ((4, 9, 64, 64), {"stated": "CCYX"}, "CQYX"),
+        ((4, 64, 64), {"stated": "YX"}, "QYX"),
         ((4, 9, 64, 64), {"labels": ("Channel", "time", "-2", "-1")}, "CTYX"),
         ((9, 64), {"labels": ("z", "x")}, "YX"),
     ],
@@ -46,7 +49,7 @@ def test_channels_of_an_rgb_stack_are_solved_apart():
     assert (roles.channel, roles.stack) == (3, (0,))
 
 
-@pytest.mark.parametrize("letters", ["ZYY", "CCYX", "TZX"])
+@pytest.mark.parametrize("letters", ["ZYY", "CCYX", "TTYX", "TZX"])
 def test_impossible_roles_are_refused(letters):
     with pytest.raises(ValueError, match="correct their roles"):
         AxisRoles(letters)

@@ -12,6 +12,7 @@ from napari_neurtv.widgets.restore import preview
 TASK_OF_SAMPLE = {
     "noisy-photograph": "denoise",
     "noisy-micrograph": "denoise",
+    "calcium-movie": "denoise",
     "damaged-image": "inpaint",
     "hyperspectral-cube": "denoise_hsi",
     "coloured-cloud": "restore_points",
@@ -42,7 +43,9 @@ def test_every_sample_is_ready_to_run_and_the_docks_fit_a_laptop(viewer, settle,
         qtbot.wait(20)
         qtbot.waitUntil(lambda: dock.verticalScrollBar().maximum() == 0)
         assert dock.widget().minimumSizeHint().width() <= dock.viewport().width()
-    viewer.add_image(np.zeros((3, 20, 8, 8)), metadata={"axes": "TCYX"})
+    viewer.add_image(np.zeros((3, 2, 20, 8, 8)), metadata={"axes": "TZCYX"})
+    dock.source.task.value, dock.source.image.volume.value = "denoise", True
+    assert dock.widget().minimumSizeHint().width() <= dock.viewport().width()
     assert all(map(dock.tabs.isTabVisible, range(dock.tabs.count())))
     assert dock.tabs.tabBar().sizeHint().width() <= dock.tabs.width()
     directions = add_dock(viewer, "Direction field")

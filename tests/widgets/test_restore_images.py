@@ -91,7 +91,7 @@ def test_axes_are_guessed_and_can_be_corrected(model, dock, run, run_copied_call
     stack = np.broadcast_to(noisy[:16, :20], (4, 2, 16, 20))
     model.add_image(stack, name="stack", scale=(3, 1, 1, 1), metadata={"axes": "TCYX"})
     panel = dock.source.image
-    assert dock.source.read().roles.stack == (0,)
+    assert dock.source.read().roles.time == 0
     panel.roles[0].value, panel.volume.value = "Z", True
     assert panel.z_step.value == 3
     panel.z_step.value = 2

@@ -16,18 +16,26 @@ from napari_neurtv.widgets.restore.points_panel import GIVEN_VALUE
 
 Y, X = np.indices((10, 10)).reshape(2, -1) / 9
 IS_GAP = np.arange(100) % 7 == 3
+FLAGS = {
+    ("movie", False): "--frames-apart",
+    ("volume", False): "--slices-apart",
+    ("volume", True): "--volume",
+}
 
 
 @pytest.fixture
 def both(model, dock, run, run_copied_call, tmp_path):
     """Restore a file both ways. Gives the command line's record and the dock's result layer."""
 
-    def restore(name, task, marker=None):
+    def restore(name, task, marker=None, switches=None):
         path, output = tmp_path / name, tmp_path / f"out{(tmp_path / name).suffix}"
         flags = ["--float", "--max-num-iter", "12"] + ["--missing-value", marker] * bool(marker)
+        flags += [FLAGS[switch] for switch in (switches or {}).items()]
         assert main([task.replace("_", "-"), str(path), "-o", str(output), *flags]) == 0
         add_record(model, io.read(path))
         dock.source.task.value = task
+        for switch, is_on in (switches or {}).items():
+            getattr(dock.source.image, switch).value = is_on
         if marker and task == "inpaint":
             dock.source.image.missing.value = GIVEN_VALUE
             dock.source.image.missing_value.value = marker
@@ -67,6 +75,27 @@ def test_a_raster_with_no_data(both, tmp_path, noisy, task, nodata):
     record, layer = both("in.hdr", task)
     assert_allclose(np.moveaxis(layer.data, 0, 2), record.data, atol=1e-4)
     assert (layer.data[1, 9, 9] > -1) == (task == "inpaint")
+
+
+@pytest.mark.parametrize(
+    ("axes", "task", "switches", "apart"),
+    [
+        ("TYX", "denoise", {}, ""),
+        ("TYX", "inpaint", {}, ""),
+        ("TZYX", "denoise", {"volume": True}, ""),
+        ("TZYX", "denoise", {"movie": False, "volume": False}, "TZ"),
+        ("QYX", "denoise", {}, "Q"),
+    ],
+)
+def test_a_stack(both, tmp_path, clean, axes, task, switches, apart):
+    stack = np.random.default_rng(0).normal(clean[4:28, 8:32], 0.1, (4, 2, 24, 24)).astype("f4")
+    stack[2, :, 9] = np.nan
+    data, spacing = stack if "Z" in axes else stack[:, 0], [1 + 2 * (x == "Z") for x in axes]
+    io.write(tmp_path / "in.tif", io.Raster(data=data, axes=axes, spacing=spacing))
+    record, layer = both("in.tif", task, switches=switches)
+    assert_allclose(layer.data, record.data, atol=1e-4)
+    for how_made in (layer.metadata["neurtv"], record.source["restoration"]):
+        assert (how_made["axes"], how_made["solved_apart"]) == (axes, apart)
 
 
 def test_a_value_marks_whole_pixels_of_a_picture(both, tmp_path, clean):
@@ -123,7 +152,7 @@ def test_the_bands_of_an_unlabelled_cube_are_last(model, dock, tmp_path, name):
         add_record(model, record)
     else:
         model.add_image(cube)
-    assert dock.source.image.letters == "ZYX"
+    assert dock.source.image.letters == "QYX"
     dock.source.task.value = "denoise_hsi"
     assert dock.source.read().problem().channel_axis == 2
 

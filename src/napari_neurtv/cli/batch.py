@@ -82,12 +82,13 @@ class _BatchRun:
         for message in result.warnings:
             console.complain("warning", f"{path}: {message}")
         restored: io.Record
+        how_made = {"task": arguments.task, "settings": chosen_values(result.settings)}
         if isinstance(request, RasterRequest):
             restored = request.record_with(result.restored)
+            how_made |= request.roles.record()
         else:
             restored = request.record_with(result.restored, result.spatial_gains)
             summary = "; ".join(filter(None, [point_scores.summary(result), summary]))
-        how_made = {"task": arguments.task, "settings": chosen_values(result.settings)}
         found = {"noise": result.noise.summary()} if result.noise else {}
         found |= {"warnings": list(result.warnings)} if result.warnings else {}
         restored = replace(restored, source={**restored.source, "restoration": how_made | found})

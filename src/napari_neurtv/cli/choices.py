@@ -18,6 +18,8 @@ from napari_neurtv.problems.sections import choose_sections
 from napari_neurtv.problems.tables import TableRequest, column_names, default_columns
 from napari_neurtv.tasks import TASKS
 
+_UNKNOWN_AXIS = ": if Q is time or depth, name it T or Z with --axes"
+
 
 def request_for(
     record: Record, arguments: argparse.Namespace
@@ -40,7 +42,9 @@ def _raster_request(raster: Raster, arguments: argparse.Namespace) -> tuple[Rast
     spec = TASKS[arguments.task]
     if spec.has_bands and raster.source.get("axes_are_guessed") and not arguments.axes:
         raster = replace(raster, axes=guess_axes(raster.data.shape, has_bands=True))
-    roles = _roles(raster.axes, is_cube=spec.has_bands, volume=getattr(arguments, "volume", False))
+    volume, movie = (getattr(arguments, name, None) for name in ("volume", "movie"))
+    letters = _letters(raster.axes, is_cube=spec.has_bands, volume=bool(volume))
+    roles = AxisRoles.for_task(letters, arguments.task, volume=volume, movie=movie)
     missing = Missing(value=raster.nodata)
     if spec.fills_gaps:
         missing = find_missing(raster, roles.channel, arguments.mask, arguments.missing_value)
@@ -53,11 +57,19 @@ def _raster_request(raster: Raster, arguments: argparse.Namespace) -> tuple[Rast
         fills_alpha=missing.is_transparency,
     )
     bands = f"{len(raster.bad_bands)} bad bands copied" * bool(raster.bad_bands)
-    notes = [f"axes {roles.letters}" + " in 3-D" * roles.volume, missing.summary, bands]
+    # Only `directions` and `denoise-hsi` have no movie to offer.
+    advice = _UNKNOWN_AXIS * (bool(movie) and "Q" in letters and not arguments.axes)
+    notes = [_axes_summary(roles) + advice, missing.summary, bands]
     return request, "; ".join(filter(None, notes))
 
 
-def _roles(axes: str, *, is_cube: bool, volume: bool) -> AxisRoles:
+def _axes_summary(roles: AxisRoles) -> str:
+    apart = " and ".join(roles.record()["solved_apart"])
+    joined = " in 3-D" * roles.volume + " as a movie" * roles.movie
+    return f"axes {roles.letters}{joined}" + f", {apart} apart" * bool(apart)
+
+
+def _letters(axes: str, *, is_cube: bool, volume: bool) -> str:
     """A lone stack axis is taken for the bands or depth that is asked for."""
     if is_cube and "C" not in axes:
         others = [letter for letter in axes if letter not in "YX"]
@@ -70,7 +82,7 @@ def _roles(axes: str, *, is_cube: bool, volume: bool) -> AxisRoles:
         if axes.count("Q") != 1:
             raise ValueError(f"its axes are {axes}, and --volume needs a Z: name it with --axes")
         axes = axes.replace("Q", "Z")
-    return AxisRoles(axes, volume)
+    return axes
 
 
 def _genes(table: PointTable, arguments: argparse.Namespace) -> tuple[str, list[str], str]:

@@ -10,7 +10,7 @@ from napari_neurtv.settings import SPECS
 
 
 def add_direction_flags(command: argparse.ArgumentParser) -> None:
-    command.set_defaults(task="denoise")
+    command.set_defaults(task="denoise", movie=False)
     add = command.add_argument
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="images, volumes or stacks")
     add(

@@ -130,7 +130,19 @@ def _add_choices(command: argparse.ArgumentParser, spec: TaskSpec) -> None:
         )  # fmt: skip
         return
     if not spec.has_bands:
-        add("--volume", action="store_true", help="solve Z in 3-D, not slice by slice")
+        add(
+            "--frames-apart", action="store_false", dest="movie",
+            help="solve each frame along T by itself",
+        )  # fmt: skip
+        add_depth = partial(command.add_mutually_exclusive_group().add_argument, dest="volume")
+        add_depth(
+            "--slices-apart", action="store_const", const=False,
+            help="solve each slice along Z by itself, as by default",
+        )  # fmt: skip
+        add_depth(
+            "--volume", action="store_const", const=True,
+            help="solve Z in 3-D. A lone unknown axis counts as Z",
+        )  # fmt: skip
     add("--scheduler", metavar="ADDRESS", help="a dask.distributed cluster, for .zarr output")
 
 

@@ -1,7 +1,7 @@
 """What each axis of an array stands for, as one letter per axis.
 
-Y and X are the picture, Z is depth, C holds channels or bands, S holds the samples of an RGB
-picture, and T (time) and Q (unknown) are axes whose slices are solved apart.
+Y and X are the picture, Z is depth, T is time, C holds channels or bands, and S holds the samples
+of an RGB picture. Q is any other axis. It may hold wells or stains, so its slices are solved apart.
 """
 
 from __future__ import annotations
@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from napari_neurtv.io.axes import ends_in_channels
+from napari_neurtv.io.units import is_length
+from napari_neurtv.tasks import TASKS, Task
 
 _LABELS = {
     "T": r"t|time.*|frames?",
@@ -23,16 +25,32 @@ _LABELS = {
 
 @dataclass(frozen=True)
 class AxisRoles:
-    """The roles of an array's axes. `volume` solves Z together with Y and X."""
+    """The roles of an array's axes.
+
+    `volume` solves Z together with Y and X, and in a `movie` the frames along T inform each other.
+    """
 
     letters: str
     volume: bool = False
+    movie: bool = False
 
     def __post_init__(self) -> None:
         if self.letters.count("Y") != 1 or self.letters.count("X") != 1:
             raise ValueError("the axes need exactly one Y and one X: correct their roles")
-        if self.letters.count("C") > 1 or self.letters.count("Z") > 1:
-            raise ValueError("only one axis can hold channels, and one Z: correct their roles")
+        if any(self.letters.count(letter) > 1 for letter in "CZT"):
+            raise ValueError("only one axis each can be Channel, Z and Time: correct their roles")
+
+    @classmethod
+    def for_task(
+        cls, letters: str, task: Task, *, volume: bool | None = None, movie: bool | None = None
+    ) -> AxisRoles:
+        """With the user's choices where they apply, and the defaults in place of None."""
+        can_join = not TASKS[task].has_bands
+        return cls(
+            letters,
+            volume=can_join and "Z" in letters and bool(volume),
+            movie=can_join and "T" in letters and movie is not False,
+        )
 
     @property
     def channel(self) -> int | None:
@@ -50,9 +68,28 @@ class AxisRoles:
         return self.spatial[-2], self.spatial[-1]
 
     @property
+    def time(self) -> int | None:
+        """The axis whose frames inform each other."""
+        return self.letters.index("T") if self.movie else None
+
+    @property
     def stack(self) -> tuple[int, ...]:
-        taken = (*self.spatial, self.channel)
+        """The axes whose slices are solved apart."""
+        taken = (*self.spatial, self.channel, self.time)
         return tuple(axis for axis in range(len(self.letters)) if axis not in taken)
+
+    def record(self) -> dict[str, str]:
+        """What a result keeps of these roles."""
+        apart = "".join(self.letters[axis] for axis in self.stack)
+        return {"axes": self.letters, "solved_apart": apart}
+
+
+def with_stack_named(letters: str) -> str:
+    """For uses that need a name: the last unknown axis as Z, and the one before it as T."""
+    for name in "ZT":
+        if name not in letters:
+            letters = name.join(letters.rsplit("Q", 1))
+    return letters
 
 
 def guess_letters(
@@ -60,22 +97,24 @@ def guess_letters(
     *,
     stated: object = None,
     labels: Sequence[str] = (),
+    steps: Sequence[tuple[float, str | None]] = (),
     displayed: Sequence[int] = (),
     num_bands: int | None = None,
     has_bands: bool = False,
 ) -> str:
     """Roles for an array without its RGB axis: from a file's axes, axis labels, then the shape.
 
+    `steps` has each axis's scale and unit, by which one with no name can still be Z or T.
     `displayed` are the axes on screen, and `num_bands` the number of known wavelengths.
     """
     ndim = len(shape)
     if isinstance(stated, str) and len(stated) in (ndim, ndim + 1):
-        hints = list(stated[:ndim].upper().replace("S", "C"))
+        hints, steps = list(stated[:ndim].upper().replace("S", "C")), ()
     else:
         hints = [_letter_of(label) for label in labels] or ["?"] * ndim
-    # Time may repeat; every other role goes to the first axis that claims it.
+    # Each role goes to the first axis that claims it.
     letters = [
-        hint if hint == "T" or (hint in _LABELS and hint not in hints[:axis]) else "?"
+        hint if hint in _LABELS and hint not in hints[:axis] else "?"
         for axis, hint in enumerate(hints)
     ]
     if "Y" not in letters or "X" not in letters:
@@ -90,9 +129,15 @@ def guess_letters(
     for axis in reversed(range(ndim)):
         if letters[axis] == "?":
             is_channel = shape[axis] == num_bands or axis > letters.index("X")
-            wanted = "CZ" if is_channel else "Z"
-            letters[axis] = next((letter for letter in wanted if letter not in letters), "T")
+            wanted = "C" * is_channel + (_letter_of_step(*steps[axis]) if steps else "")
+            letters[axis] = next((letter for letter in wanted if letter not in letters), "Q")
     return "".join(letters)
+
+
+def _letter_of_step(scale: float, unit: str | None) -> str:
+    if unit is None:
+        return "Z" if scale != 1 else ""
+    return "Z" if is_length(unit) else "T"
 
 
 def _letter_of(label: str) -> str:

@@ -80,6 +80,7 @@ class RasterRequest:
             missing=None if missing is None else self._without_bad_bands(missing),
             missing_value=self.missing_value,
             channel_axis=self.roles.channel,
+            time_axis=self.roles.time,
             stack_axes=self.roles.stack,
             spacing=self.spacing,
             wavelengths=wavelengths,

@@ -16,7 +16,7 @@ from napari_neurtv.analysis import pictures
 from napari_neurtv.arrays import Array, Region
 from napari_neurtv.io import Raster
 from napari_neurtv.io.point_columns import dense
-from napari_neurtv.io.units import unit_ratios
+from napari_neurtv.io.units import unit_ratios, unit_symbol
 from napari_neurtv.out_of_core import fits_in_memory
 from napari_neurtv.problems.axis_roles import AxisRoles, guess_letters
 from napari_neurtv.problems.missing import holds
@@ -65,19 +65,11 @@ def guessed_letters(layer: Image, displayed: Sequence[int] = (), *, has_bands: b
         full_resolution(layer).shape[: layer.ndim],
         stated=stated,
         labels=layer.axis_labels,
+        steps=list(zip(layer.scale, map(unit_symbol, layer.units), strict=True)),
         displayed=displayed,
         num_bands=None if wavelengths is None else len(wavelengths),
         has_bands=has_bands,
     )
-
-
-def _axes_to_save(roles: AxisRoles, stated: object) -> str:
-    """The roles as a file's axes. A file's unknown axis stays so unless it holds channels."""
-    letters = roles.letters.replace("T", "Q", roles.letters.count("T") - 1)
-    if isinstance(stated, str) and len(stated) == len(letters) and not roles.volume:
-        pairs = zip(letters, stated, strict=True)
-        return "".join("Q" if old == "Q" and new in "TZ" else new for new, old in pairs)
-    return letters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -91,17 +83,21 @@ class GridInput(RasterRequest):
     region: Region | None = None
 
     @classmethod
-    def of(cls, layer: Image, task: Task, letters: str, *, volume: bool = False) -> GridInput:
-        roles, placement = AxisRoles(letters + "S" * layer.rgb, volume), Placement.of(layer)
+    def of(cls, layer: Image, task: Task, letters: str, **joined: bool) -> GridInput:
+        """`joined` may hold `volume` and `movie`, as in `AxisRoles`."""
+        roles = AxisRoles.for_task(letters + "S" * layer.rgb, task, **joined)
+        placement = Placement.of(layer)
         data, metadata = full_resolution(layer), dict(layer.metadata)
         steps = placement.spacing((*range(layer.ndim), letters.index("X")))[:-1]  # in X's unit
         # The user may have given the channel role to another axis than the file's bands.
         has_bands = str(metadata.get("axes")).find("C") in (-1, roles.channel)
         num_bands = data.shape[roles.channel] if has_bands and roles.channel is not None else None
-        axes, spacing = roles.letters.replace("T", "Q"), (*steps, *[1.0] * layer.rgb)
+        axes, spacing = roles.letters, (*steps, *[1.0] * layer.rgb)
         raster = Raster(data=data, axes=axes, spacing=spacing, **band_fields(metadata, num_bands))
-        stated = None if layer in CORRECTED_LETTERS else metadata.get("axes")
-        metadata["axes"] = _axes_to_save(roles, stated)
+        # An axis that nobody has named is left for the writer to name, as for the layer itself.
+        is_unnamed = "Q" in letters and "axes" not in metadata and layer not in CORRECTED_LETTERS
+        if not (is_unnamed and letters == guessed_letters(layer)):
+            metadata["axes"] = axes
         if not has_bands:
             metadata = {key: metadata[key] for key in metadata if key not in _OF_BANDS}
         return cls(

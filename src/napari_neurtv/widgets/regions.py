@@ -12,11 +12,22 @@ from psygnal import Signal
 
 from napari_neurtv.analysis.outlines import Outline
 from napari_neurtv.arrays import Array, Region
+from napari_neurtv.problems.axis_roles import AxisRoles
 from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.placement import Placement
 from napari_neurtv.widgets.results import add_output
 
-_SLAB_RADIUS = 4  # slices on either side that a volume's preview takes as context
+_PREVIEW_SLICES, _PREVIEW_FRAMES = 9, 15
+
+
+def planes_to_preview(roles: AxisRoles) -> dict[int, int]:
+    """How many planes a preview takes along each axis but Y, X and the channels."""
+    planes = dict.fromkeys(roles.stack, 1)
+    if roles.volume:
+        planes[roles.letters.index("Z")] = _PREVIEW_SLICES
+    if roles.time is not None:
+        planes[roles.time] = _PREVIEW_FRAMES
+    return planes
 
 
 def displayed_axes(viewer: ViewerModel, layer: Layer) -> list[int]:
@@ -30,15 +41,14 @@ def current_index(viewer: ViewerModel, layer: Layer) -> Array:
 
 
 def current_slice(viewer: ViewerModel, layer: Image, source: GridInput) -> Region:
-    """The slice on screen with all its channels; for a volume, a slab around it."""
+    """The slice on screen with all its channels, and the slices and frames that inform it."""
     region, index = list(source.window), current_index(viewer, layer)
     shown = displayed_axes(viewer, layer)
-    for axis, letter in enumerate(source.roles.letters[: layer.ndim]):
-        if axis != source.roles.channel and letter not in "YX" and axis not in shown:
+    for axis, count in planes_to_preview(source.roles).items():
+        if axis not in shown:
             size = source.data.shape[axis]
-            radius = _SLAB_RADIUS if axis in source.roles.spatial else 0
-            centre = int(np.clip(index[axis], 0, size - 1))
-            region[axis] = slice(max(centre - radius, 0), min(centre + radius + 1, size))
+            first = max(min(int(index[axis]) - count // 2, size - count), 0)
+            region[axis] = slice(first, min(first + count, size))
     return tuple(region)
 
 

@@ -42,7 +42,7 @@ class Result:
         if self.restoration.noise is not None:
             record["noise"] = self.restoration.noise.summary()
         if isinstance(self.source, GridInput):
-            record["dtype"] = self.source.data.dtype.name
+            record |= {"dtype": self.source.data.dtype.name, **self.source.roles.record()}
         if self.restoration.held_out_score is not None:
             record["spatial_gain"] = self.restoration.spatial_gain
             record["held_out_score"] = self.restoration.held_out_score

@@ -29,6 +29,12 @@ def noisy_micrograph() -> list[LayerData]:
     return _image_with_truth("micrograph", noisy, clean, contrast_limits=(100, 600))
 
 
+def calcium_movie() -> list[LayerData]:
+    noisy, clean = samples.calcium_movie()
+    options = {"contrast_limits": (0, 20), "axis_labels": ("t", "y", "x")}
+    return _image_with_truth("synthetic movie", noisy, clean, **options)
+
+
 def damaged_image() -> list[LayerData]:
     damaged, clean, damage = samples.damaged_image()
     return [

@@ -88,6 +88,7 @@ def test_a_result_goes_to_zarr_and_is_shown_lazily(
     monkeypatch.setattr(zarr_output, "_LONGEST_UNREDUCED_SIDE", 16)
     model.add_image(stack, name="stack", scale=(3, 1, 2, 2), blending="additive")
     dock.source.image.roles[0].value, dock.source.image.roles[1].value = "Z", "C"
+    dock.source.image.volume.value = False
     choose_file(tmp_path / name)
     run(dock)
     run(dock, answer(dock, "Write to Zarr…"))
@@ -107,11 +108,26 @@ def test_a_result_goes_to_zarr_and_is_shown_lazily(
     assert "exists and is not replaced" in dock.status.text
 
 
+def test_a_movie_goes_to_zarr(model, dock, run, choose_file, clean, tmp_path, monkeypatch):
+    movie = np.random.default_rng(0).normal([clean] * 6, 0.1)
+    expected = napari_neurtv.denoise(movie, time_axis=0, max_num_iter=12)
+    monkeypatch.setattr(out_of_core, "BYTES_PER_VALUE", 2**50)
+    monkeypatch.setattr(blocks, "_MOST_FRAMES", 3)  # each block reads the other as its margin
+    model.add_image(movie, name="movie", axis_labels=("t", "y", "x"))
+    choose_file(tmp_path / "out.zarr")
+    run(dock)
+    run(dock, answer(dock, "Write to Zarr…"))
+    restored = model.layers["movie restored"]
+    np.testing.assert_allclose(restored.data, expected.restored, atol=1e-5)
+    assert restored.metadata["neurtv"]["solved_apart"] == ""
+
+
 @pytest.mark.usefixtures("little_memory")
 def test_a_stopped_zarr_run_resumes_only_on_the_same_data(
     model, dock, run, settle, qtbot, choose_file, noisy, tmp_path, monkeypatch
 ):
-    layer = model.add_image(np.stack([noisy] * 3), name="stack")
+    layer = model.add_image(np.stack([noisy] * 3), name="stack", axis_labels=("t", "y", "x"))
+    dock.source.image.movie.value = False
     restore_blocks = blocks.restore_blocks
 
     def idling_after_one_block(*arguments, **options):
@@ -137,6 +153,11 @@ def test_a_stopped_zarr_run_resumes_only_on_the_same_data(
     settle(dock)
     assert "differs in its input" in dock.status.text
     layer.data[2] = noisy
+    dock.source.image.movie.value = True
+    write()
+    settle(dock)
+    assert "differs in its axes" in dock.status.text
+    dock.source.image.movie.value = False
     write()
     settle(dock)
     assert "An earlier run had done 1 of the blocks" in dock.status.text

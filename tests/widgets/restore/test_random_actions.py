@@ -51,6 +51,7 @@ def actions(viewer, dock, choose, noisy):
         lambda: pick(dock.source.layer),
         lambda: pick(dock.source.task.native),
         lambda: panel.roles and pick(choose(panel.roles).native),
+        lambda: choose([panel.movie, panel.volume]).native.click(),
         lambda: dock.settings.strength.slider.setValue(choose(range(-200, 0))),
         lambda: comparison.line.setValue(choose(range(comparison.line.maximum() + 1))),
         lambda: dock.tabs.setCurrentIndex(choose(range(4))),

@@ -43,7 +43,7 @@ def test_corrected_axes_outlast_a_change_of_layer(model, dock, stack, noisy):
     layer, panel = model.add_image(stack), dock.source.image
     panel.roles[0].value, panel.roles[1].value, panel.z_step.value = "Z", "C", 4
     model.add_image(stack)
-    assert (panel.letters, panel.z_step.value) == ("TZYX", 1)
+    assert (panel.letters, panel.z_step.value) == ("QQYX", 1)
     dock.source.layer.value = layer
     assert (panel.letters, panel.z_step.value) == ("ZCYX", 4)
 

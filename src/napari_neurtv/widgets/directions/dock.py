@@ -20,10 +20,9 @@ from napari_neurtv.widgets.directions.inspector import Inspector, report
 from napari_neurtv.widgets.directions.subjects import Surveying, letters_of
 from napari_neurtv.widgets.directions.table import TableWindow
 from napari_neurtv.widgets.directions.view import PointView
-from napari_neurtv.widgets.inputs import GridInput
 from napari_neurtv.widgets.panel import Dock
 from napari_neurtv.widgets.regions import Sketch
-from napari_neurtv.widgets.results import RESULTS, is_offered
+from napari_neurtv.widgets.results import is_offered
 from napari_neurtv.widgets.solving import Frame, State
 
 _CONVENTION = "Anticlockwise: 0° is ―, 45° is /, 90° is |."
@@ -205,11 +204,8 @@ class DirectionDock(Dock):
         """Whether the layer has a Z axis, and whether to measure in 3-D at first."""
         if not isinstance(layer, Image):
             return False, False
-        result, is_shown_in_3d = RESULTS.get(layer), self.viewer.dims.ndisplay == 3
-        if result is not None and isinstance(result.source, GridInput):
-            return "Z" in result.source.roles.letters, result.source.roles.volume
         has_depth = layer.ndim > 2 and "Z" in letters_of(self.viewer, layer)
-        return has_depth, has_depth and is_shown_in_3d
+        return has_depth, has_depth and self.viewer.dims.ndisplay == 3
 
     def _on_volume(self) -> None:
         was_measured = self.inspector.tally is not None or self.runner.state is not State.IDLE

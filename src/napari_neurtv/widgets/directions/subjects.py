@@ -15,6 +15,7 @@ from napari_neurtv.analysis.directions.field import Criteria
 from napari_neurtv.analysis.directions.stack import Index, Stack
 from napari_neurtv.analysis.directions.survey import Survey, start_fit, without_gaps_filled
 from napari_neurtv.arrays import Array
+from napari_neurtv.problems.axis_roles import AxisRoles, with_stack_named
 from napari_neurtv.problems.sections import guess_sections
 from napari_neurtv.problems.tables import default_columns
 from napari_neurtv.result import Restoration
@@ -38,7 +39,8 @@ def doubts_about(result: Result) -> list[str]:
 
 
 def letters_of(viewer: ViewerModel, layer: Image) -> str:
-    return guessed_letters(layer, regions.displayed_axes(viewer, layer))
+    """An unknown axis counts as Z, so that it can be measured in 3-D."""
+    return with_stack_named(guessed_letters(layer, regions.displayed_axes(viewer, layer)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class ImageSubject:
 
     @classmethod
     def of_result(cls, source: GridInput, result: Result, *, volume: bool) -> ImageSubject:
-        request = replace(source, roles=replace(source.roles, volume=volume))
+        request = replace(source, roles=AxisRoles(with_stack_named(source.roles.letters), volume))
         stack = replace(
             Stack.of(request), data=result.restoration.restored, nodata=source.kept_value
         )

@@ -15,7 +15,7 @@ from napari_neurtv.io.axes import checked_axes
 from napari_neurtv.io.luts import GREY
 from napari_neurtv.io.records import Channel
 from napari_neurtv.io.units import unit_symbol
-from napari_neurtv.problems.axis_roles import guess_letters
+from napari_neurtv.problems.axis_roles import guess_letters, with_stack_named
 from napari_neurtv.tasks import TASKS
 from napari_neurtv.widgets.files import colours
 
@@ -105,7 +105,7 @@ def _axes(shape: Sequence[int], state: dict[str, Any]) -> str:
     # A writer is not given the layer, but it is given the layer's own metadata.
     for layer, letters in list(CORRECTED_LETTERS.items()):
         if layer.metadata is metadata and len(letters) + rgb == len(shape):
-            return letters.replace("T", "Q", letters.count("T") - 1) + "S" * rgb
+            return letters + "S" * rgb
     try:
         return checked_axes(str(metadata.get("axes")), shape)
     except FileError:
@@ -113,9 +113,10 @@ def _axes(shape: Sequence[int], state: dict[str, Any]) -> str:
         letters = guess_letters(
             shape[: len(shape) - rgb],
             labels=state["axis_labels"],
+            steps=list(zip(state["scale"], map(unit_symbol, state["units"]), strict=True)),
             num_bands=None if wavelengths is None else len(wavelengths),
         )
-        return letters.replace("T", "Q", letters.count("T") - 1) + "S" * rgb
+        return with_stack_named(letters) + "S" * rgb  # or ImageJ's format could not hold it
 
 
 def table_of(data: Any, state: dict[str, Any]) -> PointTable:

@@ -207,6 +207,11 @@ class RestoreDock(Dock):
                 self.status.say(NO_LAYER)
             elif by_hand := set_by_hand(self.settings.settings()):
                 self.status.warn(f"{by_hand} Advanced > Reset goes back to automatic.")
+            elif (axis := self.source.image.unnamed_axis) is not None:
+                self.status.say(
+                    f"Press Run. If axis {axis} is Time or Z, set it first, so that "
+                    "its pictures inform each other."
+                )
             elif isinstance(layer, Image) and shows_through(layer):
                 self.status.say("Press Run. Layers that are selected together share one Run.")
             else:
@@ -305,6 +310,8 @@ class RestoreDock(Dock):
     def _on_fit_loaded(self, field: FittedField) -> None:
         if field.task in self.source.task.choices:
             self.source.task.value = field.task
+            if (layout := getattr(field, "layout", None)) is not None:
+                self.source.image.join_as_fitted(layout.shape, layout.is_movie, len(layout.spacing))
             with self.status.catching():
                 # The fit may come from a computer with another device.
                 self.settings.load(replace(field.settings, device="auto"))

@@ -10,7 +10,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Shapes
 from psygnal import Signal
@@ -33,10 +33,13 @@ from napari_neurtv.widgets.regions import displayed_axes, outlines_of
 from napari_neurtv.widgets.results import add_output, is_offered
 
 NAN, GIVEN_VALUE = "NaN", "A given value"
-_ROLES = [("Time", "T"), ("Z", "Z"), ("Channel", "C"), ("Y", "Y"), ("X", "X")]
+_ROLES = [("Time", "T"), ("Z", "Z"), ("Channel", "C"), ("Y", "Y"), ("X", "X"), ("Other", "Q")]
 _ROLES_HELP = (
-    "What each axis holds. Channels or bands are restored together; time points one by one."
+    "What each axis holds. Frames, Z slices and channels inform each other. Along an Other axis, "
+    "such as wells or positions, each picture is solved by itself."
 )
+# The switches that the user has set for a layer, by their names in `AxisRoles`.
+_JOINED: WeakKeyDictionary[Image, dict[str, bool]] = WeakKeyDictionary()
 _FEWEST_BANDS_OF_A_CUBE = 16
 _AXES_PER_ROW = 3
 
@@ -54,10 +57,13 @@ class ImagePanel(Form):
         self._axes_grid = QGridLayout(self._axes)
         self._axes_grid.setContentsMargins(0, 0, 0, 0)
         self._axes_grid.setSpacing(2)
-        self.volume = ComboBox(choices=[("Slice by slice", False), ("As a 3-D volume", True)])
+        self.movie = CheckBox(text="Frames", tooltip="Untick to solve each frame by itself.")
+        self.volume = CheckBox(text="Z", tooltip="Solve Z in 3-D. Untick to go slice by slice.")
         self.z_step = FloatSpinBox(value=1, min=0.001, max=10_000, step=0.1)
         self.z_step.native.setDecimals(3)
-        self.z_step.native.setSuffix(" × pixel")
+        self.z_step.native.setPrefix("step ")
+        self.z_step.native.setButtonSymbols(self.z_step.native.ButtonSymbols.NoButtons)
+        self.z_step.tooltip = "The distance between slices, in pixel widths."
         self._calibrated_z_step = 1.0
         self._typed_z_steps: WeakKeyDictionary[Image, float] = WeakKeyDictionary()
         is_mask = partial(is_offered, kind=Labels | Shapes)
@@ -65,17 +71,24 @@ class ImagePanel(Form):
         self.paint = button("Paint", "Add a Labels layer to paint the damage on.", self._paint)
         self.missing_value = LineEdit(value="0")
         self.add("", self._axes, tooltip=_ROLES_HELP)
-        self.add("Solve Z", self.volume, tooltip="A volume also smooths across slices.")
-        self.add("Z step", self.z_step, tooltip="The distance between slices, in pixel widths.")
+        self.add("Together", self.movie, self.volume, self.z_step, tooltip="What is solved as one.")
         self.add("Missing pixels", self.missing, self.paint, tooltip="Which pixels to fill in.")
         self.add("Missing value", self.missing_value, tooltip="Pixels with this value are filled.")
-        for control in (self.volume, self.z_step, self.missing, self.missing_value):
+        self.movie.changed.connect(lambda is_on: self._join(movie=is_on))
+        self.volume.changed.connect(lambda is_on: self._join(volume=is_on))
+        for control in (self.z_step, self.missing, self.missing_value):
             control.changed.connect(self._on_edited)
         viewer.layers.events.inserted.connect(self._take_named_mask)
 
     @property
     def letters(self) -> str:
         return "".join(box.value for box in self.roles)
+
+    @property
+    def unnamed_axis(self) -> int | None:
+        """An axis that is solved apart only for want of a role."""
+        axis = self.letters.rfind("Q")
+        return None if axis < 0 or TASKS[self._task].has_bands else axis
 
     def set_layer(self, layer: Image | None) -> None:
         if self._layer is not None:
@@ -99,6 +112,11 @@ class ImagePanel(Form):
         self.missing_value.value = "0" if nodata is None else repr(float(nodata))
         self._take_named_mask()
 
+    def join_as_fitted(self, shape: tuple[int, ...], is_movie: bool, num_spatial: int) -> None:
+        """Set the switches so that Run can continue a fit, if that may be of the chosen layer."""
+        if self._layer is not None and tuple(full_resolution(self._layer).shape) == shape:
+            self._join(movie=is_movie, volume=num_spatial == 3)
+
     def likely_task(self) -> Task:
         assert self._layer is not None
         metadata, axis = self._layer.metadata, self.letters.find("C")
@@ -114,7 +132,7 @@ class ImagePanel(Form):
         if TASKS[task].has_bands and "C" not in letters and layer is not None and not layer.rgb:
             shown = displayed_axes(self._viewer, layer)
             letters = guessed_letters(layer, shown, has_bands=True)
-            others = [axis for axis, letter in enumerate(letters) if letter in "ZT"]
+            others = [axis for axis, letter in enumerate(letters) if letter in "ZTQ"]
             if others and "C" not in letters:
                 letters = f"{letters[: others[-1]]}C{letters[others[-1] + 1 :]}"
             for box, letter in zip(self.roles, letters, strict=True):
@@ -134,9 +152,9 @@ class ImagePanel(Form):
         letters = self.letters
         if layer is not self._layer and (not is_alike or layer in CORRECTED_LETTERS):
             letters = guessed_letters(layer, displayed_axes(self._viewer, layer))
-        is_volume = self.volume.value and "Z" in letters
-        source = GridInput.of(layer, self._task, letters, volume=is_volume)
-        if is_volume and is_alike and self.z_step.value != self._calibrated_z_step:
+        _JOINED[layer] = _JOINED.get(layer, {}) | _JOINED.get(self._layer, {})
+        source = GridInput.of(layer, self._task, letters, **_JOINED[layer])
+        if source.roles.volume and is_alike and self.z_step.value != self._calibrated_z_step:
             spacing = list(source.raster.spacing)
             spacing[letters.index("Z")] = self.z_step.value * spacing[letters.index("X")]
             source = replace(source, raster=replace(source.raster, spacing=tuple(spacing)))
@@ -184,6 +202,11 @@ class ImagePanel(Form):
             labels.mode = "paint"
             self.missing.value = labels
 
+    def _join(self, **joined: bool) -> None:
+        if self._layer is not None:
+            _JOINED[self._layer] = _JOINED.get(self._layer, {}) | joined
+        self._on_edited()
+
     def _on_role_changed(self) -> None:
         with suppress(ValueError):  # halfway through a swap, the roles make no sense
             CORRECTED_LETTERS[self._layer] = AxisRoles(self.letters).letters
@@ -195,13 +218,17 @@ class ImagePanel(Form):
         self.changed.emit()
 
     def _refresh(self) -> None:
-        is_inpainting, has_depth = TASKS[self._task].fills_gaps, "Z" in self.letters
-        can_be_volume = has_depth and not TASKS[self._task].has_bands
-        if has_depth and not can_be_volume:
-            self.volume.value = False
+        spec, letters = TASKS[self._task], self.letters
+        is_inpainting = spec.fills_gaps
+        joined = {} if self._layer is None else _JOINED.get(self._layer, {})
+        with self.movie.changed.blocked(), self.volume.changed.blocked():
+            self.movie.value = joined.get("movie", True)
+            self.volume.value = joined.get("volume", False)
         self.reveal(self._axes, len(self.roles) > 2)
-        self.reveal(self.volume, can_be_volume)
-        self.reveal(self.z_step, can_be_volume and self.volume.value)
+        self.reveal(self.movie, bool({"T", "Z"} & set(letters)) and not spec.has_bands)
+        self.movie.native.setVisible("T" in letters)
+        self.volume.native.setVisible("Z" in letters)
+        self.z_step.native.setVisible("Z" in letters and self.volume.value)
         self.reveal(self.missing, is_inpainting)
         self.reveal(self.missing_value, is_inpainting and self.missing.value == GIVEN_VALUE)
 

@@ -22,8 +22,8 @@ _SHORTEST_SIDE = 64
 def middle_of(source: GridInput) -> GridInput:
     """The middle of a part that is too large to try settings on."""
     region, sizes = list(source.window), list(source.shape)
-    for axis in source.roles.stack:
-        sizes[axis] = 1
+    for axis, count in regions.planes_to_preview(source.roles).items():
+        sizes[axis] = min(sizes[axis], count)
     while math.prod(sizes) > _VALUES_OF_THE_MIDDLE:
         longest = max(source.roles.spatial, key=sizes.__getitem__)
         if sizes[longest] <= _SHORTEST_SIDE:

@@ -227,7 +227,7 @@ class TraceTab(ProfileTab):
     noun = "trace"
 
     def abscissa_of(self, source: GridInput) -> Abscissa | None:
-        if (axis := source.roles.letters.rfind("T")) < 0 or source.data.shape[axis] < 2:
+        if (axis := source.roles.letters.find("T")) < 0 or source.data.shape[axis] < 2:
             return None
         placement, frames = source.layer_placement, np.arange(source.data.shape[axis])
         unit = unit_symbol(placement.units[axis])

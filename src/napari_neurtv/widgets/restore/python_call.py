@@ -81,6 +81,8 @@ def _axis_options(source: GridInput) -> dict[str, Any]:
         options["channel_axis"] = axis
         if source.solved_shape[axis] == 4 and not TASKS[source.task].has_bands:
             options["has_alpha"] = source.is_rgb
+    if source.roles.movie:
+        options["time_axis"] = source.roles.time
     if source.roles.stack:
         options["stack_axes"] = source.roles.stack
     if len(set(source.spacing)) > 1:

@@ -110,7 +110,7 @@ class _Target:
         has_file = origin is not None and origin.exists()
         identity = {
             "input": [_digest(source.data), fingerprint(origin) if origin and has_file else None],
-            "axes": [source.roles.letters, source.roles.volume, source.spacing],
+            "axes": [source.roles.record(), source.spacing],
             "missing values": [
                 source.missing and _digest(source.missing()),
                 repr(source.missing_value),
@@ -187,6 +187,7 @@ def _metadata(written: _Written, settings: Settings, warnings: list[str]) -> dic
         "source": source.name,
         "settings": chosen_values(settings),
         "dtype": source.data.dtype.name,
+        **source.roles.record(),
         "path": str(written.target.path),
     }
     if warnings:
