@@ -80,7 +80,9 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
     raw, known, corners = sample_windows(problem, layout)
     filling = only_fills(task, settings)
     removes_stuck = settings.remove_salt_and_pepper and not filling
-    stuck = defects.stuck_values(raw, known) if removes_stuck else ()
+    # A cube's first rows hold enough values.
+    some = np.s_[:, :, : max(2**19 // raw[:, :, 0].size, 16) if TASKS[task].has_bands else None]
+    stuck = defects.stuck_values(raw[some], known[some]) if removes_stuck else ()
     missing_share = 1 - float(known.mean())
     if TASKS[task].has_bands:
         cube = calibrate_cube(raw, known, stuck, settings, outlier_threshold(task, settings))

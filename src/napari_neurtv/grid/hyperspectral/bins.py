@@ -37,18 +37,18 @@ def binned(cube: Array, chance: Chance) -> list[Bins]:
 
 def pairs(values: Array, axis: int) -> Array:
     """Sums of two along an axis. An odd last one stays alone."""
-    values = np.moveaxis(values, axis, 0)
+    values = values.swapaxes(0, axis)
     if len(values) % 2:
         sums = values[::2].copy(order="K")
         sums[:-1] += values[1::2]
     else:
         sums = values[::2] + values[1::2]
-    return np.moveaxis(sums, 0, axis)
+    return sums.swapaxes(0, axis)
 
 
 def running_pairs(values: Array, axis: int) -> Array:
     """Sums of each two neighbours along an axis, if it has two."""
     if values.shape[axis] == 1:
         return values
-    values = np.moveaxis(values, axis, 0)
-    return np.moveaxis(values[1:] + values[:-1], 0, axis)
+    values = values.swapaxes(0, axis)
+    return np.asarray(values[1:] + values[:-1]).swapaxes(0, axis)

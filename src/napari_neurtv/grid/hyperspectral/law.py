@@ -17,8 +17,10 @@ _MOST_GROUPS, _FEWEST_READINGS = 16, 20
 _MODEL_ERROR = 0.06  # no law is expected to hold more closely than this
 _COST_OF_A_TERM = 4.0  # in χ²
 _LEAST_RISE = 1.2  # a variance that changes less than this counts as constant
+_RISE_BY_IMPULSES = 8.0  # the ones too small to be set aside add both light and variance
 _LEAST_PHOTONS = 1e-4  # the variance never falls below that of this mean
 _LEAST_NOISE = 3e-4  # of a band's range; with less, errors of float32 would pass for signal
+_LARGEST = 1e12  # its square still fits in float32
 _MOST_DEVIATIONS = 3.5
 
 
@@ -45,7 +47,7 @@ class Law:
         with np.errstate(over="ignore", invalid="ignore"):  # in values that are not known
             for band, zero, gain, target in zip(cube, self.zero, self.gain, result, strict=True):
                 np.multiply(band - zero, 1 / gain, out=target, casting="same_kind")
-        return result
+        return np.clip(result, -_LARGEST, _LARGEST, out=result)
 
     def times(self, factor: float) -> Law:
         """With `factor` times the variance."""
@@ -92,14 +94,15 @@ def find_law(cube: Array, known: Array, settings: Settings) -> Law:
 
 def _constant_law(cube: Array, known: Array, readings: Readings | None, given: float | None) -> Law:
     signatures, seen = (each.reshape(len(cube), -1) for each in (cube, known))
-    some = np.s_[:, :: 1 + 2 * (cube.size // 2**19)]
-    signatures, seen = np.where(seen[some], signatures[some], 0).astype(float), seen[some]
-    count = np.maximum(seen.sum(1), 1)
-    zero = signatures.sum(1) / count
-    first = signatures[np.arange(len(cube)), seen.argmax(1)]
-    is_flat = ((signatures == first[:, None]) | ~seen).all(1)
-    zero[is_flat] = first[is_flat]
-    centred = (signatures - zero[:, None]) * seen
+    step = 1 + 2 * (cube.size // 2**19)
+    signatures, seen = signatures[:, ::step].astype(float), seen[:, ::step]
+    # Quantiles, since one wild value can be of any size.
+    ordered, last = np.sort(np.where(seen, signatures, np.inf), 1), np.maximum(seen.sum(1) - 1, 0)
+    places = (last[:, None] * np.array([0, 0.01, 0.5, 0.99, 1])).astype(int)
+    lowest, low, zero, high, highest = np.nan_to_num(
+        np.take_along_axis(ordered, places, 1), posinf=0
+    ).T
+    is_flat, span = lowest == highest, np.where(high > low, high - low, highest - lowest)
     if given is not None:
         sigma = np.full(len(cube), float(given))
     elif readings is not None and readings.usable.any():
@@ -108,9 +111,9 @@ def _constant_law(cube: Array, known: Array, readings: Readings | None, given: f
         sigma *= (variance > 0) | ~(readings.usable.any(1) | is_flat)
     else:
         # With too few pixels to compare, only neighbouring bands can be.
-        rough = np.diff(signatures, 2, axis=0)[seen[:-2] & seen[1:-1] & seen[2:]]
+        rough = np.diff(np.where(seen, signatures, 0), 2, axis=0)[seen[:-2] & seen[1:-1] & seen[2:]]
         sigma = np.full(len(cube), robust_spread(rough) / np.sqrt(6) if rough.size else 0.0)
-    gain = np.hypot(sigma, _LEAST_NOISE * 4 * np.abs(centred).sum(1) / count)
+    gain = np.hypot(sigma, _LEAST_NOISE * span)
     gain[gain == 0] = np.median(gain[gain > 0]) if gain.any() else 1.0
     return Law(gain, zero, sigma)
 
@@ -181,7 +184,8 @@ def _photon_law(readings: Readings) -> Law | None:
     rise = np.quantile([part.max() / max(part.min(), 1e-12) for part in parts], 0.75)
     level = np.ones(len(mean))
     constant = min(cost(scaled(level, together)), cost(scaled(level, weights)) + terms)
-    if rise < _LEAST_RISE or costs[kind][best] > constant - 3 * _COST_OF_A_TERM:
+    least_rise = _LEAST_RISE + _RISE_BY_IMPULSES * readings.impulse_share
+    if rise < least_rise or costs[kind][best] > constant - 3 * _COST_OF_A_TERM:
         return None
 
     band_mean, band_variance, band_error = readings.by_band()
@@ -200,6 +204,8 @@ def _photon_law(readings: Readings) -> Law | None:
             is_lit = (band_mean - zero > 0.1 * np.mean(band_mean - zero)) & (band_error < 0.4)
             if is_lit.any():
                 gain = np.exp(_where_sure(np.log(own), np.where(is_lit, band_error, np.inf)))
+    if np.median((band_mean - zero) / gain) > _LEAST_NOISE**-2 / 10:
+        return None  # as good as clean
     return Law(readings.unit * gain, readings.origin + readings.unit * zero)
 
 

@@ -73,6 +73,7 @@ def _boxes(subspace: Subspace, bins: Bins, side: int) -> list[tuple[float, _Box]
         expected = subspace.expected(signatures, pixels.ravel())
         variance = subspace.variance(expected, bins.chance, pixels.ravel())
         excess = np.subtract(signatures, expected, out=expected)
+        variance = variance if bins.chance.counts_photons else variance[:1]
         excess = excess if side > 1 else _clipped(excess, variance)
         best = _most_surprising(excess, variance, bins.chance, _threshold(bins))
         scores[plane, span][: len(pixels), : pixels.shape[1]] = best.reshape(pixels.shape)
@@ -88,7 +89,7 @@ def _boxes(subspace: Subspace, bins: Bins, side: int) -> list[tuple[float, _Box]
 def _clipped(excess: Array, variance: Array) -> Array:
     """Single values, of which none is significant by itself."""
     limit = 2.7 * np.sqrt(variance + LEAST_VARIANCE)
-    return np.asarray(np.clip(excess, -limit, limit))
+    return np.asarray(np.minimum(np.maximum(excess, -limit), limit))
 
 
 def _most_surprising(excess: Array, variance: Array, chance: Chance, threshold: float) -> Array:
@@ -97,13 +98,22 @@ def _most_surprising(excess: Array, variance: Array, chance: Chance, threshold: 
 
     def consider(more: Array, usual: Array) -> None:
         # A cheap test first, which lets through all that the exact one could find.
-        at = np.flatnonzero(more * more > (0.6 * threshold**2 * chance.power) * usual)
-        np.maximum.at(best, at % len(best), chance.of_sum(more.flat[at], usual.flat[at]))
+        cheap = (0.6 if chance.counts_photons else 1) * threshold**2 * chance.power
+        if (is_far := more * more > cheap * usual).any():
+            at = np.nonzero(is_far)
+            np.maximum.at(
+                best, at[1], chance.of_sum(more[at], np.broadcast_to(usual, more.shape)[at])
+            )
 
+    # One row serves for all bands if they have the same variance.
+    is_even = not chance.counts_photons
+    variance = variance[:1] if is_even else variance
     consider(excess, variance)
     while len(excess) >= 4:
-        consider(running_pairs(excess, 0), running_pairs(variance, 0))
-        excess, variance = pairs(excess, 0), pairs(variance, 0)
+        consider(
+            excess[1:] + excess[:-1], 2 * variance if is_even else variance[1:] + variance[:-1]
+        )
+        excess, variance = pairs(excess, 0), 2 * variance if is_even else pairs(variance, 0)
     return np.where(best > threshold, best, 0)
 
 

@@ -21,10 +21,11 @@ _SQUARE = np.divmod([5, 6, 9, 10, 0, 1, 2, 3, 4, 7, 8, 11, 12, 13, 14, 15], 4)
 _LINE = np.zeros(16, int), np.array([6, 7, 8, 9, 0, 1, 2, 3, 4, 5, 10, 11, 12, 13, 14, 15])
 _CONTRASTS = np.array([[1, -1, -1, 1], [1, 1, -1, -1], [1, -1, 1, -1]], np.float32) / 2
 _IMPULSE, _PULSE = 4.0, 6.0  # in standard deviations, and in photons
-_SPARSE, _COMMON = 0.15, 0.002  # shares of the values
-_TRAILING, _PULSE_MEDIANS = 2.4, 12.0  # an exponential's ninth decile is 3.3 of its medians
+_SPARSE, _FEW, _COMMON = 0.15, 0.015, 0.002  # shares of the values
+_TRAILING, _PULSE_MEDIANS = 3.6, 12.0  # an exponential's 97th centile is 5 of its medians
 _FINER = np.prod(np.array([1, -3, 3, -1], np.float32)[np.array(_SQUARE)], 0) / 20
 _FEWEST_BANDS, _MOST_TEXTURES = 9, 16
+_WILD = 1e6  # units
 _LEAST_FREEDOM = 0.15
 _MOST_SHARED = 8.0  # times the rest; noise that bands share gives no direction more power
 _LEAST_CORRELATION, _BAND_LAGS = 0.1, 6
@@ -38,6 +39,7 @@ class Readings:
     contrast: Array  # has the variance of one pixel
     around: Array
     usable: Array
+    impulse_share: float  # of the readings, which were set aside
     origin: float
     unit: float
 
@@ -74,9 +76,11 @@ def take_readings(cube: Array, known: Array) -> Readings | None:
     whole = np.asarray(seen[:4].all(0))
     if not whole.any():
         return None
+    values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
     origin = float(np.median(values[0][whole]))
-    unit = float(np.abs(values[0][whole] - origin).mean(dtype=float)) or 1.0
-    values = ((values - origin) / unit).astype(np.float32)
+    sizes = np.abs(values[0][whole] - origin)
+    unit = float(np.quantile(sizes, 0.99)) or float(sizes.max()) or 1.0
+    values = np.clip((values - origin) / unit, -_WILD, _WILD).astype(np.float32)
     if not seen.all():
         values[~seen] = 0
         values = np.where(seen, values, values.sum(0) / np.maximum(seen.sum(0), 1).astype("f4"))
@@ -98,7 +102,8 @@ def take_readings(cube: Array, known: Array) -> Readings | None:
     left = _without_texture(contrast, np.array(slopes), usable, contrast)
     usable &= abs(left) <= 0.85 * plain
     left = _without_texture(contrast * usable, np.array(slopes) * usable, usable, left * usable)
-    return Readings(inner.mean(0), left, around, usable, origin, unit)
+    share = 1 - usable.sum() / max(whole[usable.any(1)].sum(), 1)
+    return Readings(inner.mean(0), left, around, usable, float(share), origin, unit)
 
 
 def _patches(cube: Array, known: Array) -> tuple[Array, Array] | None:
@@ -138,8 +143,10 @@ def _impulse_limit(steps: Array, ground: Array, whole: Array) -> Array:
     # A multiplying detector gives its photons heights that trail off, and impulses have their own.
     over = (steps - limit)[whole & (steps > limit)]
     if over.size > max(_COMMON * whole.sum(), 4 * np.count_nonzero(whole & (steps < -limit)), 20):
-        middle, high = np.quantile(over, (0.5, 0.9))
-        if high > _TRAILING * middle:
+        middle, high = np.quantile(over, (0.5, 0.97))
+        # Where many just pass the limit, they are the largest of impulses amid strong noise.
+        is_apart = over.size < _FEW * whole.sum() or middle > np.median(limit[steps > limit]) / 2
+        if high > _TRAILING * middle and is_apart:
             limit += _PULSE_MEDIANS * middle
     return np.asarray(limit)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from napari_neurtv.grid.hyperspectral import lines
 from napari_neurtv.grid.hyperspectral.chance import Chance
 from napari_neurtv.grid.hyperspectral.impulses import lone_values
 from napari_neurtv.grid.hyperspectral.subspace import Subspace
+from napari_neurtv.noise.blocks import robust_spread
 from napari_neurtv.settings import Settings
 
 # Where impulses are rare, chance would give most of those at γ, so the threshold is this much more.
@@ -70,14 +72,17 @@ def separate(
     signatures, table[:, hidden] = table[:, hidden], table[:, hidden - 1]
     subspace = find_subspace(cube)
     table[:, hidden] = signatures
+    impulses = 0
     if len(lone) or has_gaps:
-        impulses = _judge_lone(
-            table, mask, subspace, chance, (lone, seen), gamma if are_common else limit
-        )
-        if are_common and impulses > _COMMON * cube.size:
-            _judge_all(table, mask, subspace, chance, gamma)
-        if len(lone) - impulses + np.count_nonzero(~mask) > _COMMON * cube.size:
-            subspace = find_subspace(cube)
+        limit = gamma if are_common else limit
+        impulses = _judge_lone(table, mask, subspace, chance, (lone, seen), limit)
+    are_common = are_common and impulses > _COMMON * cube.size
+    core, has_tails = _core_and_tails(table, subspace, chance, gamma)
+    if settings.remove_hot_pixels and (are_common or has_tails):
+        _judge_all(table, mask, subspace, chance, gamma * core)
+    changed = len(lone) - impulses + mask.size - np.count_nonzero(mask)
+    if changed > _COMMON * cube.size or _is_unexplained(table[:, hidden], subspace, chance):
+        subspace = find_subspace(cube)
     return Separated(cube, trusted, subspace)
 
 
@@ -120,6 +125,32 @@ def _judge_lone(
     return len(lone)
 
 
+def _core_and_tails(
+    table: Array, subspace: Subspace, chance: Chance, gamma: float
+) -> tuple[float, bool]:
+    """The spread of most of the noise, and whether impulses too small to stand alone are common.
+
+    The law takes such impulses for noise. Photon noise has tails anyway, and is not judged.
+    """
+    freedom = 1 - subspace.rank / len(table)
+    if chance.counts_photons or freedom < 0.4:
+        return 1.0, False
+    some = table[:, :: 1 + 2 * (table.size // _VALUES_AT_ONCE)]
+    residual = some - subspace.expected(some)
+    core = float(np.clip(robust_spread(residual) / math.sqrt(freedom), 0.6, 1))
+    by_chance = math.erfc(gamma / math.sqrt(2))
+    return core, bool(np.mean(abs(residual) > gamma * core) > by_chance + _COMMON)
+
+
+def _is_unexplained(signatures: Array, subspace: Subspace, chance: Chance) -> bool:
+    """Whether any of them has a spectrum that the subspace lacks."""
+    expected = subspace.expected(signatures)
+    misfit = np.mean(
+        chance.surprise(signatures - expected, subspace.variance(expected, chance)) ** 2, 0
+    )
+    return bool((misfit > 1 + 6 * np.sqrt(2 / len(signatures))).any())
+
+
 def _in_parts(pixels: Array, bands: int) -> list[Array]:
     return np.array_split(pixels, 1 + len(pixels) * bands // _VALUES_AT_ONCE)
 
@@ -146,5 +177,8 @@ def _judge_all(table: Array, mask: Array, subspace: Subspace, chance: Chance, ga
             out = ~usable
             far = np.nonzero(excess * excess > 0.6 * limit**2 * variance)
             out[far] |= chance.surprise(excess[far], variance[far]) > limit
+            # A pixel that departs in most bands has a spectrum of its own.
+            is_own = (out & usable).sum(0) > usable.sum(0) / 2
+            out[:, is_own] = ~usable[:, is_own]
             values = np.where(out, expected, seen)
         table[part], mask[part] = values, ~out
