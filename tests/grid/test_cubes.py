@@ -51,6 +51,28 @@ def test_a_high_contrast_cube_leaves_only_noise_in_the_residual(cube, rng):
     assert np.abs(denoise_hsi(noisy).restored - scene).max() < 0.03
 
 
+@pytest.mark.parametrize("wild", [1e6, -3e38])
+@pytest.mark.parametrize("bands", [np.s_[7], np.s_[:]])
+def test_a_wild_value_or_pixel_does_not_spoil_the_rest(cube, noisy, rng, psnr, wild, bands):
+    noisy[20, 30, bands] = wild * rng.uniform(0.1, 1, 40)[bands]
+    result, others = denoise_hsi(noisy), np.ones((48, 48), bool)
+    others[19:22, 29:32] = False
+    assert psnr(result.restored[others], cube[others]) > 40
+    np.testing.assert_allclose(result.noise.sigma, 0.05, rtol=0.2)
+
+
+def test_a_cube_without_noise_stays_as_it_is(cube):
+    assert np.abs(denoise_hsi(cube).restored - cube).max() < 0.005
+
+
+def test_many_small_impulses_are_not_taken_for_photon_noise(cube, rng, psnr):
+    damaged = cube + rng.normal(0, 0.1, cube.shape)
+    damaged += (rng.random(cube.shape) < 0.1) * rng.uniform(0.2, 0.8, cube.shape)
+    result = denoise_hsi(damaged)
+    assert {each.law for each in result.noise.channels} == {"constant"}
+    assert psnr(result.restored, cube) > 31
+
+
 def test_dead_bands_and_no_data_pixels(cube, noisy, psnr):
     noisy[..., 3], noisy[..., 20], noisy[..., 30] = 0, 0.5, np.nan
     noisy[:6, :9] = -9999

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.grid.hyperspectral.chance import LEAST_VARIANCE, Chance
@@ -11,10 +12,28 @@ _WIDEST_RAY = 6  # bands
 # An impulse stands out by this many times the contrast among its neighbours, and the departure of
 # its pixel's other bands.
 _RELIEF, _DEPARTURE = 3.0, 3.5
+_WILD, _USUAL_PEAK = 300.0, 5.0  # a ratio that no optics leave between neighbours; the law's units
 _VALUES_AT_ONCE = 2**17
 _AROUND = np.array([at for at in np.ndindex(3, 3) if at != (1, 1)]).T[..., None] - 1
 _ALONG_A_LINE = np.array([-4, -1, -3, -2, 2, 3, 1, 4])[:, None]
 _SIDES = [1, 3, 4, 6]  # the nearest four of either
+
+
+def wild_values(cube: Array) -> Array | None:
+    """Corrupt values, far larger than any in the pixels around them, if there are any.
+
+    They may fill a pixel's whole spectrum, and float32 could not hold the scene beside them.
+    """
+    peak = np.maximum(cube.max(0), -cube.min(0))
+    if peak.max() < _WILD * _USUAL_PEAK:
+        return None
+    # The third largest of nine, so that two such pixels may touch.
+    around = ndimage.rank_filter(peak, -3, size=(1, 3, 3), mode="constant")
+    limit = _WILD * np.maximum(around, max(np.median(peak), _USUAL_PEAK))
+    if not (peak > limit).any():
+        return None
+    wild = abs(cube) > limit
+    return np.asarray(wild | (wild.sum(0) > min(_WIDEST_RAY, len(cube) // 2)))
 
 
 def lone_values(cube: Array, chance: Chance, threshold: float, support: int) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.grid.gaps import fill_gaps
 from napari_neurtv.grid.hyperspectral import lines
 from napari_neurtv.grid.hyperspectral.chance import Chance
-from napari_neurtv.grid.hyperspectral.impulses import lone_values
+from napari_neurtv.grid.hyperspectral.impulses import lone_values, wild_values
 from napari_neurtv.grid.hyperspectral.subspace import Subspace
 from napari_neurtv.noise.blocks import robust_spread
 from napari_neurtv.settings import Settings
@@ -44,6 +44,10 @@ def separate(
     if settings.remove_stripes and (dead := lines.dead_lines(cube, known, chance)) is not None:
         trusted &= ~dead
     if has_gaps := not trusted.all():
+        _fill_roughly(cube, trusted)
+    if settings.remove_hot_pixels and (wild := wild_values(cube)) is not None:
+        trusted &= ~wild
+        has_gaps = True
         _fill_roughly(cube, trusted)
     limit, are_common = _RARE_FACTOR * gamma, False
     flat, lone, ground = cube.reshape(-1), np.zeros(0, int), np.zeros(0, np.float32)
