@@ -202,3 +202,8 @@ def test_a_no_data_colour_is_a_mask(scene, tmp_path, grain):
     with rasterio.open(tmp_path / "a.tif", "r+") as file:
         file.update_tags(NODATA_VALUES="0 0 0")
     assert_array_equal(io.read(tmp_path / "a.tif").valid, VALID)
+
+
+def test_white_is_the_greatest_value_of_few_bits(scene, tmp_path):
+    scene(np.full((1, 16, 20), 8, "u1"), nbits=4)
+    assert io.read(tmp_path / "a.tif").channels[0].limits == (0, 15)

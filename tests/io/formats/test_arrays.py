@@ -11,6 +11,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 from napari_neurtv import io
 from napari_neurtv.io import limits
@@ -225,3 +226,14 @@ def test_a_gzipped_map(tmp_path):
     raster = io.read(tmp_path / "a.map.gz")
     assert_array_equal(raster.data, CUBE, strict=True)
     assert (raster.spacing, io.suffix_for(raster)) == ((1.5,) * 3, ".mrc")
+
+
+def test_png_chunks_are_kept_or_named(tmp_path):
+    chunks = PngInfo()
+    given = {b"gAMA": struct.pack(">I", 45455), b"cICP": b"\1\15\0\1", b"laBs": b"bench 4"}
+    for name, body in (*given.items(), (b"laBS", b"a checksum of the pixels")):
+        chunks.add(name, body)
+    Image.new("L", (5, 4)).save(tmp_path / "a.png", pnginfo=chunks)
+    with pytest.warns(io.FileWarning, match="does not keep PNG's laBS chunk$"):
+        io.write(tmp_path / "b.png", io.read(tmp_path / "a.png"))
+    assert all(name + body in (tmp_path / "b.png").read_bytes() for name, body in given.items())

@@ -2,6 +2,7 @@ import pickle
 import struct
 
 import numpy as np
+import ome_types
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
@@ -224,3 +225,22 @@ def test_a_palette_with_alpha_is_read_as_its_colours(tmp_path):
     picture.putalpha(77)
     picture.save(tmp_path / "a.tif")
     assert io.read(tmp_path / "a.tif").data[0, 0].tolist() == [255, 0, 0, 77]
+
+
+@pytest.mark.parametrize("axes", ["THYX", "CTHYX", "ZCTHYX"])
+def test_an_ome_lifetime_axis_stays_one(tmp_path, axes):
+    values = np.random.default_rng(0).random((2, 2, 3, 5, 6, 8)[-len(axes) :], "f4")
+    tifffile.imwrite(tmp_path / "a.ome.tif", values, metadata={"axes": axes})
+    io.write(tmp_path / "b.tif", io.read(tmp_path / "a.ome.tif"))
+    ome_types.from_tiff(tmp_path / "b.tif", validate=True)
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        assert file.series[0].axes == axes
+        assert_array_equal(file.asarray(), values)
+
+
+def test_a_lifetime_axis_that_is_given_another_role_loses_its_annotation(tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK, metadata={"axes": "THYX"})
+    io.write(tmp_path / "b.tif", io.read(tmp_path / "a.ome.tif", io.ReadOptions(axes="TCYX")))
+    ome_types.from_tiff(tmp_path / "b.tif", validate=True)
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        assert (file.series[0].axes, file.series[0].shape) == ("TCYX", STACK.shape)

@@ -104,8 +104,9 @@ def read_cell_by_gene(path: Path) -> Counts:
     """A row for each cell, which begins with its identifier. Too large for the table reader."""
     lines = io.StringIO(read_text(path)).readlines()
     delimiter, names, first_line = table_header.first_full_row(lines)
-    body = io.BytesIO("".join(lines[first_line:]).encode())
-    options = {"header": None, "dtype": {0: str}, "skipinitialspace": True, "comment": "#"}
+    kept = (line for line in lines[first_line:] if not table_header.is_comment([line]))
+    body = io.BytesIO("".join(kept).encode())
+    options = {"header": None, "dtype": {0: str}, "skipinitialspace": True}
     barcodes, parts = [], []
     with pd.read_csv(body, sep=delimiter, chunksize=_ROWS_AT_ONCE, **options) as chunks:
         for chunk in chunks:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import struct
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
-from PIL.PngImagePlugin import PngInfo
+from PIL.PngImagePlugin import ChunkStream, PngInfo
 
 from napari_neurtv.io import limits, luts
 from napari_neurtv.io.axes import order_like
@@ -29,6 +28,9 @@ _LUT_LENGTH = 256
 _SCREEN_DPI = (1, 72, 96)  # what programs write when they know nothing
 _MAX_DPI = 5e7  # PNG counts pixels per metre in 31 bits
 _NOTES_KEY = "napari-neurtv"
+_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+# Pillow reads these for us, or they describe only the old file.
+_SETTLED_CHUNKS = b"tRNS iCCP pHYs eXIf tEXt zTXt iTXt bKGD hIST sBIT sPLT tIME acTL fcTL fdAT iDOT"
 
 
 def _open(path: Path) -> Any:
@@ -94,21 +96,22 @@ def _source(image: Any, upright: Any, path: Path) -> dict[str, Any]:
         if isinstance(info.get(key), bytes):
             text.setdefault(name, info[key].decode(errors="replace"))
     how_made = json.loads(text.pop(_NOTES_KEY, "null"))
-    chunks = {
-        name: struct.pack(
-            f">{np.size(info[key])}I", *np.rint(np.ravel(info[key]) * 1e5).astype(int)
-        )
-        for key, name in (("gamma", b"gAMA"), ("chromaticity", b"cHRM"))
-        if key in info
-    } | ({b"sRGB": bytes([info["srgb"]])} if "srgb" in info else {})
+    chunks = _other_chunks(path) if image.format == "PNG" else []
+    # Pillow writes no other public chunk. A private one's last letter says if it may be copied.
+    kept = [(n, body) for n, body in chunks if n in _COLOUR_CHUNKS or n[1::2].islower()]
+    others = sorted({name.decode() for name, body in chunks if (name, body) not in kept})
     dpi = tuple(map(float, info["dpi"])) if all(info.get("dpi", [0])) else None
     is_print = dpi and round(dpi[0]) not in _SCREEN_DPI and not microns_per_dot(dpi[0])
     exif = info.get("exif") if len(upright.getexif()) else None
-    labels = {"EXIF": exif, f"the text {listed(text)}": text, "the gamma": b"gAMA" in chunks}
+    labels = {
+        "EXIF": exif,
+        f"the text {listed(text)}": text,
+        **{f"PNG's {name.decode()} chunk": name != b"sRGB" for name, _ in kept},
+    }
     return {
         "picture": {
             "text": text,
-            "chunks": chunks,
+            "chunks": kept,
             "exif": exif,
             "dpi": dpi,
             "is_grey": image.mode in ("1", "L", "LA"),
@@ -119,9 +122,21 @@ def _source(image: Any, upright: Any, path: Path) -> dict[str, Any]:
         "restoration": how_made,
         "extras": {
             "pictures": [label for label, value in labels.items() if value],
-            NOWHERE: sidecars.unread_beside(path),
+            NOWHERE: sidecars.unread_beside(path) + [f"PNG's {name} chunk" for name in others],
         },
     }
+
+
+def _other_chunks(path: Path) -> list[tuple[bytes, bytes]]:
+    """The names and contents of a PNG's ancillary chunks."""
+    chunks, size = [], path.stat().st_size
+    with path.open("rb") as file:
+        start, length, name = 4, 0, b""  # so that the first step passes the signature
+        while name != b"IEND" and file.seek(start + length + 4) + 8 <= size:
+            name, start, length = ChunkStream(file).read()
+            if name[:1].islower() and name not in _SETTLED_CHUNKS.split():
+                chunks.append((name, file.read(min(length, size))))
+    return chunks
 
 
 def check(raster: Raster) -> None:
@@ -181,7 +196,7 @@ def write(path: Path, raster: Raster) -> list[str]:
 
 def _chunks(raster: Raster) -> PngInfo:
     original, chunks = raster.source.get("picture", {}), PngInfo()
-    for name, content in original.get("chunks", {}).items():
+    for name, content in original.get("chunks", ()):
         chunks.add(name, content)
     for key, text in original.get("text", {}).items():
         chunks.add_text(key, text)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -61,10 +62,7 @@ def single_image(xml: str, index: int) -> str:
     images = root.findall("{*}Image")
     stored = [image for image in images if image.find("{*}Pixels/{*}TiffData") is not None]
     kept = (stored or images)[index]
-    for parent in list(root.iter()):
-        for child in list(parent):
-            if _name(child) in ("Image", "ImageRef") and child.get("ID") != kept.get("ID"):
-                parent.remove(child)
+    _remove(root, lambda e: _name(e) in ("Image", "ImageRef") and e.get("ID") != kept.get("ID"))
     return ElementTree.tostring(root, "unicode")
 
 
@@ -84,10 +82,13 @@ def _steps(pixels: Element) -> Steps:
 
 
 def channels(xml: str) -> list[Channel]:
-    return [
-        Channel(name=element.get("Name") or None, lut=_lut(element.get("Color")))
-        for element in _pixels(ElementTree.fromstring(xml))[0].findall("{*}Channel")
-    ]
+    """One for each sample, if a channel has several."""
+    result = []
+    for element in _pixels(ElementTree.fromstring(xml))[0].findall("{*}Channel"):
+        count = int(element.get("SamplesPerPixel", 1))
+        lut = _lut(element.get("Color")) if count == 1 else None
+        result += [Channel(name=element.get("Name") or None, lut=lut)] * count
+    return result
 
 
 def _lut(colour: str | None) -> Lut | None:
@@ -106,19 +107,33 @@ def extras(xml: str) -> list[str]:
 
 
 def description(raster: Raster, original: str | None) -> bytes:
-    """For a raster whose axes end in YX or YXS."""
+    """For a raster whose axes end in YX or YXS.
+
+    OME folds further axes, such as lifetime, into Z, C or T, and says so in a "modulo" annotation.
+    A raster may have such an axis, Q, only if its planes lie as in the `original`.
+    """
     shape, samples = raster.data.shape, raster.data.shape[-1] if "S" in raster.axes else 1
     planes = math.prod(shape[: raster.axes.index("Y")])
     writer = tifffile.OmeXml()
     stored: Any = (planes, 1, 1, *raster.picture_shape, samples)
-    writer.addimage(raster.data.dtype, shape, stored, axes=raster.axes)
+    axes, is_folded = raster.axes, "Q" in raster.axes
+    if is_folded:
+        shape, axes = (planes, *shape[axes.index("Y") :]), "Z" + axes[axes.index("Y") :]
+    writer.addimage(raster.data.dtype, shape, stored, axes=axes)
     root = fresh = ElementTree.fromstring(writer.tostring())
     if original:
         root = ElementTree.fromstring(original)
         root.attrib.pop("UUID", None)
-        _replace_storage(_pixels(root)[0], _pixels(fresh)[0], raster)
+        old, new = _pixels(root)[0], _pixels(fresh)[0]
+        if is_folded:
+            new.attrib.update({key: old.attrib[key] for key in _STORAGE if key != "Type"})
+            new[:] = [*old.findall("{*}Channel"), *new.findall("{*}TiffData")]
+        elif any(old.get(f"Size{letter}") != new.get(f"Size{letter}") for letter in "ZCT"):
+            _drop_modulo(root)
+        _replace_storage(old, new, raster)
     pixels = _pixels(root)[0]
-    _set_steps(pixels, raster.steps)
+    if not is_folded:
+        _set_steps(pixels, raster.steps)
     for element, channel in zip(pixels.findall("{*}Channel"), raster.channels, strict=False):
         if channel.name and "S" not in raster.axes:
             element.set("Name", channel.name)
@@ -130,6 +145,17 @@ def description(raster: Raster, original: str | None) -> bytes:
         element.tag = element.tag.removeprefix(namespace)
     root.set("xmlns", namespace.strip("{}"))
     return bytes(ElementTree.tostring(root, "UTF-8", xml_declaration=True))
+
+
+def _drop_modulo(root: Element) -> None:
+    annotations = root.iterfind(".//{*}XMLAnnotation")
+    stale = {each.get("ID") for each in annotations if each.find(".//{*}Modulo") is not None}
+    _remove(root, lambda element: element.get("ID") in stale)
+
+
+def _remove(root: Element, is_unwanted: Callable[[Element], bool]) -> None:
+    for parent in list(root.iter()):
+        parent[:] = [child for child in parent if not is_unwanted(child)]
 
 
 def _replace_storage(pixels: Element, fresh: Element, raster: Raster) -> None:

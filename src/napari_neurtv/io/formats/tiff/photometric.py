@@ -71,7 +71,9 @@ def interpreted(raster: Raster, series: Any) -> Raster:
     elif kind in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, *_LAB) and are_channels:
         colours = [*luts.PRIMARIES] * ("C" in raster.axes)
     colours += [None] * (raster.num_channels - len(colours))
-    raster = raster.with_channels([Channel(lut=lut) for lut in colours])
+    # They are read and written as bytes, whose white is another value.
+    limits = (0, 2**page.bitspersample - 1) if page.bitspersample in range(2, 8) else None
+    raster = raster.with_channels([Channel(lut=lut, limits=limits) for lut in colours])
     return replace(raster, alpha_band=_alpha_band(raster, series)) if are_channels else raster
 
 

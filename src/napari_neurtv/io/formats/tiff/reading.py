@@ -30,6 +30,7 @@ class Original:
 
     is_repeatable: bool = False  # not if a maker's layout gave the axes or the pixel size
     tags: list[tags.Tag] = field(default_factory=list)
+    axes: str = ""
     picture_shape: tuple[int, ...] = ()
     steps: Steps = field(default_factory=dict)
     resolution: dict[str, Any] = field(default_factory=dict)  # as tifffile's keywords
@@ -78,7 +79,9 @@ def read(path: Path, options: ReadOptions) -> Raster:
         notes = json.loads(page.tags.valueof(tags.NOTES, "null"))
         raster = with_notes(raster, notes, stated, stated_steps="ZYX" * ("axes" in stated))
         source = {
-            "tiff": replace(original, picture_shape=raster.picture_shape, steps=raster.steps),
+            "tiff": replace(
+                original, axes=raster.axes, picture_shape=raster.picture_shape, steps=raster.steps
+            ),
             "extras": _extras(path, series, raster, original),
             "dpi": _print_resolution(page),
             "files": ome.companions(file.ome_metadata, path) if original.ome else (),

@@ -112,7 +112,11 @@ def _colours_kept(raster: Raster, keywords: dict[str, Any]) -> set[Fact]:
 
 
 def _as_ome(raster: Raster, original: Original) -> Plan:
-    raster = in_true_values(replace(raster, axes=named_axes(raster.axes)))
+    layout = (raster.axes, raster.steps, raster.is_as_read)
+    has_own_planes = not original.has_samples or raster.axes[-1] == "S"
+    if not (original.ome and layout == (original.axes, original.steps, True) and has_own_planes):
+        raster = replace(raster, axes=named_axes(raster.axes))
+    raster = in_true_values(raster)
     raster = raster.transposed(order_like(raster.axes, "YXS"))
     keywords = _page_options(raster, original) | _resolution(raster, original)
     if keywords.pop("colormap", None) is not None:  # OME's readers would take it for a palette
