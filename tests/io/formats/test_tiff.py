@@ -244,3 +244,13 @@ def test_a_lifetime_axis_that_is_given_another_role_loses_its_annotation(tmp_pat
     ome_types.from_tiff(tmp_path / "b.tif", validate=True)
     with tifffile.TiffFile(tmp_path / "b.tif") as file:
         assert (file.series[0].axes, file.series[0].shape) == ("TCYX", STACK.shape)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "int64"])
+def test_a_type_that_ome_lacks(tmp_path, dtype):
+    stack = io.Raster(data=STACK.astype(dtype), axes="ZCYX").with_steps({"Z": (2.0, "µm")})
+    io.write(tmp_path / "a.tif", stack)
+    assert_array_equal(tifffile.imread(tmp_path / "a.tif"), stack.data, strict=True)
+    with pytest.warns(io.FileWarning, match=f"OME-TIFF has no {dtype}"):
+        io.write(tmp_path / "a.ome.tif", stack)
+    assert_array_equal(tifffile.imread(tmp_path / "a.ome.tif"), STACK)

@@ -12,6 +12,7 @@ import tifffile
 
 from napari_neurtv.io import luts
 from napari_neurtv.io.axes import named_axes, order_like
+from napari_neurtv.io.errors import warn
 from napari_neurtv.io.formats.notes import notes_on
 from napari_neurtv.io.formats.tiff import geo, imagej, instruments, ome, photometric, tags
 from napari_neurtv.io.formats.tiff.reading import Original
@@ -26,6 +27,7 @@ _FOR_DISPLAY = {Fact.NAMES, Fact.COLOURS, Fact.LUTS, Fact.LIMITS}
 _SENSOR_MODEL = 50844  # rational polynomial coefficients
 _MAX_CLASSIC_BYTES = 2**32 - 2**25
 _MASK_PAGE = 4
+_OME_SUBSTITUTES = {"float16": "float32", "int64": "float64", "uint64": "float64"}
 
 # What is written, tifffile's keywords, and what is kept.
 Plan = tuple[Raster, dict[str, Any], set[Fact]]
@@ -79,7 +81,8 @@ def _flavour(path: Path, raster: Raster, original: Original) -> str:
     if says_more and imagej.can_hold(raster):
         return "imagej"
     needs_named_axes = raster.steps.keys() & {"Z", "T"} or (is_stack and given == "imagej")
-    return "ome" if needs_named_axes and "Q" not in raster.axes else "plain"
+    fits_ome = "Q" not in raster.axes and raster.data.dtype.name not in _OME_SUBSTITUTES
+    return "ome" if needs_named_axes and fits_ome else "plain"
 
 
 def _common_tags(raster: Raster, original: Original) -> list[tags.Tag]:
@@ -117,6 +120,9 @@ def _as_ome(raster: Raster, original: Original) -> Plan:
     if not (original.ome and layout == (original.axes, original.steps, True) and has_own_planes):
         raster = replace(raster, axes=named_axes(raster.axes))
     raster = in_true_values(raster)
+    if dtype := _OME_SUBSTITUTES.get(raster.data.dtype.name):
+        warn(f"OME-TIFF has no {raster.data.dtype}, so the values were written as {dtype}")
+        raster = replace(raster, data=raster.data.astype(dtype))
     raster = raster.transposed(order_like(raster.axes, "YXS"))
     keywords = _page_options(raster, original) | _resolution(raster, original)
     if keywords.pop("colormap", None) is not None:  # OME's readers would take it for a palette
