@@ -45,12 +45,13 @@ def test_frames_gain_from_each_other(rng, psnr, kind, gain, frames):
     assert joined.restored.sum() == pytest.approx(noisy.sum(), rel=0.005)
 
 
+@pytest.mark.parametrize("tints", [[1], [1, 0.8, 0.5]], ids=["grey", "colour"])
 @pytest.mark.parametrize("axes", [{"time_axis": 0}, {}], ids=["movie", "volume"])
-def test_unrelated_planes_are_no_worse_than_apart(rng, psnr, axes):
-    clean = scene("unrelated", 12, rng)
+def test_unrelated_planes_are_no_worse_than_apart(rng, psnr, axes, tints):
+    clean = scene("unrelated", 12, rng)[..., None] * tints
     noisy = clean + rng.normal(0, 0.05, clean.shape)
-    apart = psnr(denoise(noisy, stack_axes=[0]).restored, clean)
-    assert psnr(denoise(noisy, **axes).restored, clean) > apart - 0.05
+    apart = psnr(denoise(noisy, channel_axis=-1, stack_axes=[0]).restored, clean)
+    assert psnr(denoise(noisy, channel_axis=-1, **axes).restored, clean) > apart - 0.05
 
 
 @pytest.mark.parametrize(("width", "height"), [(0.8, 10), (1.5, 8), (4, 3), (30, 1)])

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image, ImageDraw
 from scipy import ndimage
-from skimage import data
+from skimage import data, draw
 
 from napari_neurtv import Settings, denoise, jobs
 from napari_neurtv.problems.problem import GridProblem
@@ -91,3 +92,65 @@ def test_sigma_sets_the_strength_also_in_a_running_job(grey, rng):
 def test_an_offset_needs_a_gain(grey):
     with pytest.raises(ValueError, match="give its gain too"):
         denoise(grey, offset=100)
+
+
+def puncta(rng, side=128):
+    """On a ground with no light at all."""
+    dye = rng.poisson(0.01 * (unit_grain(rng, (side, side), 12) > 0.3))
+    return 150 * ndimage.gaussian_filter(1.0 * dye, 1.2)
+
+
+@pytest.mark.parametrize("together", [True, False], ids=["colocalised", "unrelated"])
+def test_stains_on_an_empty_ground_lose_little_by_being_solved_together(rng, together):
+    first = puncta(rng)
+    clean = np.stack([first, 0.5 * first if together else puncta(rng), puncta(rng)])
+    counts = rng.poisson(clean)
+    result = denoise(counts, channel_axis=0)
+    for channel in range(3):
+        assert result.noise.variance(8, channel) == pytest.approx(8, rel=0.3)
+        alone = denoise(counts[channel]).restored
+        assert rms((result.restored - clean)[channel]) < 1.15 * rms(alone - clean[channel])
+
+
+@pytest.mark.parametrize("scene", ["spots", "dim"])
+def test_scarce_photons_on_black_are_measured_and_kept(rng, scene):
+    clean = puncta(rng) if scene == "spots" else data.camera()[::2, ::2] / 255 * 0.006
+    counts = rng.poisson(clean)
+    result = denoise(counts)
+    assert result.noise.variance(1) == pytest.approx(1, rel=0.15)
+    assert result.restored.sum() == pytest.approx(counts.sum(), rel=0.01)
+    assert rms(result.restored - clean) < 0.65 * rms(counts - clean)
+    assert result.warnings == ()
+
+
+def test_the_dots_of_a_caption_are_not_hot_pixels():
+    picture = Image.new("L", (256, 256))
+    for line in range(6):
+        ImageDraw.Draw(picture).text((10, 40 * line), "Bar: 10.5 nm", 255, font_size=9 + 2 * line)
+    assert abs(denoise(np.array(picture)).restored - picture).max() < 3
+
+
+def test_one_stain_leaves_no_ghost_in_another(rng):
+    spots, smooth = puncta(rng), 20 + 3 * unit_grain(rng, (128, 128), 10)
+    # A few shared structures tilt the principal components.
+    smooth[:, :16] += spots[:, :16]
+    noisy = np.stack([spots, smooth]) + rng.normal(0, 2, (2, 128, 128))
+    error = (denoise(noisy, channel_axis=0).restored[1] - smooth)[:, 24:]
+    assert abs(np.sum(error * spots[:, 24:])) < 0.02 * np.sum(spots[:, 24:] ** 2)
+
+
+def test_filaments_are_not_taken_for_grain_of_their_own_width(rng):
+    dye = np.zeros((256, 256))
+    for _ in range(60):
+        dye[draw.line(*rng.integers(40, 216, 4))] += rng.lognormal(0, 0.7)
+    clean = ndimage.gaussian_filter(dye, 1.8) + ndimage.gaussian_filter(dye, 12)
+    noisy = clean + 0.03 * unit_grain(rng, clean.shape, 2)
+    result = denoise(noisy)
+    assert rms(result.restored - clean) < 0.03
+    assert result.noise.variance(clean.max()) < 4 * 0.03**2
+
+
+def test_the_texture_of_a_stained_section_is_not_taken_for_grain(rng):
+    clean = ndimage.gaussian_filter(data.immunohistochemistry()[:256, 128:384] / 255, (0.7, 0.7, 0))
+    noisy = clean + 0.012 * unit_grain(rng, clean.shape, (0.6, 0.6, 0.7))
+    assert rms(denoise(noisy, channel_axis=-1).restored - clean) < 0.016

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy import ndimage
+from scipy.sparse import csgraph
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.local_noise import reference_power
@@ -30,6 +31,9 @@ from napari_neurtv.tasks import TASKS, Task
 _IMPULSE_THRESHOLD = 3.5
 _HOT_PIXEL_THRESHOLD = 6.0
 _MOST_INPAINTED_COMPONENTS = 40
+# Channels whose slopes correlate less are separate stains. Mixing would leave ghosts of each other.
+_LEAST_LIKENESS, _SMALLEST_COMPARED = 0.4, 32
+_BLUR = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,17 +107,17 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
     sample = [
         Planes(planes[:, c], known[:, c], corners, layout.plane_shape) for c in range(len(span))
     ]
-    spectrum = WHITE
+    spectra, related = [WHITE] * len(span), np.ones((len(span),) * 2, bool)
     if filling:
         noise = [ChannelNoise.constant(measure_level(each, WHITE)[0] ** 0.5) for each in sample]
     else:
-        sample, noise, spectrum = estimation.measure_channels(
-            sample, remove_lines=settings.remove_stripes
+        sample, noise, spectra, related = estimation.measure_channels(
+            sample, _related(planes), remove_lines=settings.remove_stripes
         )
         planes = np.stack([each.values for each in sample], 1)
     if has_alpha := _has_alpha(problem, layout, noise):
         planes, known = planes[:, :-1], known[:, :-1]
-        offset, span, noise = offset[:-1], span[:-1], noise[:-1]
+        offset, span, noise, related = offset[:-1], span[:-1], noise[:-1], related[:-1, :-1]
 
     noise = [
         estimation.from_camera(
@@ -129,24 +133,27 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
     planes, gains = _to_unit_range(planes, _channel_gains(levels, span, filling=filling))
     slopes = _slope_covariance(planes)
     rank = _MOST_INPAINTED_COMPONENTS if TASKS[task].fills_gaps else None
-    basis = np.linalg.eigh(slopes)[1][:, ::-1][:, :rank]
-    powers = np.repeat(spectrum.noise[None], basis.shape[1], 0)
+    basis = np.linalg.eigh(slopes * related)[1][:, ::-1][:, :rank]
+    powers = np.array([spectra[c].noise for c in abs(basis).argmax(0)])
+    is_doubtful = any(each.doubtful is not None for each in spectra[: len(basis)])
     calibration = Calibration(
         offset=offset,
         scale=span * gains,
         basis=basis.astype(np.float32),
-        noise=NoiseModel(tuple(noise), powers, stuck, spectrum.doubtful is not None),
+        noise=NoiseModel(tuple(noise), powers, stuck, is_doubtful),
         detail=2 * math.sqrt(np.trace(slopes)) + 1e-4,
         missing_share=missing_share,
         has_alpha=has_alpha,
         observed=np.asarray(known.any((0, 2, 3))),
     )
-    if len(basis) == 1 or filling or known.mean() < 0.98 or not calibration.noise_level:
+    # Channels may share noise, unless they are not mixed or count single photons.
+    may_share = related.sum() > len(related) and not any(each.is_scarce for each in noise)
+    if not may_share or filling or known.mean() < 0.98 or not calibration.noise_level:
         return calibration
     channels = [replace(sample[c], values=planes[:, c]) for c in range(len(basis))]
     components = estimation.as_components(channels, calibration.channel_noise, calibration.basis)
     is_given = settings.sigma is not None or settings.gain is not None
-    powers, is_doubtful = estimation.measure_components(components, spectrum)
+    powers, is_doubtful = estimation.measure_components(components, spectra[0])
     model = replace(calibration.noise, is_doubtful=is_doubtful)
     model = estimation.with_powers(model, powers, basis, keep_channels=is_given)
     return replace(calibration, noise=model)
@@ -204,9 +211,27 @@ def _has_alpha(problem: GridProblem, layout: GridLayout, noise: list[ChannelNois
     return noise[3].sigma <= 0.25 * min(each.sigma for each in noise[:3]) + 1e-6
 
 
+def _related(planes: Array) -> Array:
+    """(channels, channels): which show the same structures, directly or through other channels."""
+    rows, columns = (length - length % 2 for length in planes.shape[2:])
+    if min(rows, columns) < _SMALLEST_COMPARED:
+        return np.ones((planes.shape[1],) * 2, bool)
+    # The two lattices share the scene but no noise, which would make all channels look unlike.
+    even, odd = (_slopes(planes[..., k:rows:2, k:columns:2], _BLUR / 2) for k in (0, 1))
+    shared = even @ odd.T + odd @ even.T
+    sizes = np.sqrt(np.diag(shared).clip(0))
+    alike = abs(shared) >= _LEAST_LIKENESS * np.outer(sizes, sizes)
+    groups = csgraph.connected_components(alike, directed=False)[1]
+    return np.asarray(groups[:, None] == groups)
+
+
 def _slope_covariance(planes: Array) -> Array:
-    """How the channels change together, after a blur that suppresses noise and gaps."""
-    smooth = ndimage.gaussian_filter(planes, 1.5, axes=(2, 3), truncate=2.5).swapaxes(0, 1)
-    steps: list[Array] = [np.diff(smooth, axis=axis).reshape(len(smooth), -1) for axis in (2, 3)]
-    count = max(sum(part.shape[1] for part in steps), 1)
-    return np.asarray(sum(part @ part.T for part in steps) / count, float)
+    """How the channels change together."""
+    slopes = _slopes(planes, _BLUR)
+    return np.asarray(slopes @ slopes.T / max(slopes.shape[1], 1), float)
+
+
+def _slopes(planes: Array, blur: float) -> Array:
+    """(channels, values), after a blur that suppresses noise and gaps."""
+    smooth = ndimage.gaussian_filter(planes, blur, axes=(2, 3), truncate=2.5).swapaxes(0, 1)
+    return np.hstack([np.diff(smooth, axis=axis).reshape(len(smooth), -1) for axis in (2, 3)])

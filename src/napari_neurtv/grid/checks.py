@@ -23,10 +23,12 @@ def check_result(
     restored: Array, known: Array, prepared: Prepared, calibration: Calibration, lam: float
 ) -> tuple[str, ...]:
     """Warnings about `restored`, (slices, channels, *spatial), whose data was `known` there."""
-    found = check.verdicts(
-        measure_residuals(restored, prepared, calibration),
-        is_doubtful=calibration.noise.is_doubtful,
-    )
+    noise = calibration.noise
+    is_doubtful = noise.is_doubtful or any(each.is_doubtful for each in noise.channels)
+    # With a photon or two to a block, its power says nothing of what was removed.
+    is_scarce = any(each.is_scarce for each in noise.channels)
+    residuals = [] if is_scarce else measure_residuals(restored, prepared, calibration)
+    found = check.verdicts(residuals, is_doubtful=is_doubtful)
     if calibration.cube and 2 * prepared.basis.shape[1] <= len(prepared.basis):
         # Most of the noise went with the other components, and what bands share is not grain.
         is_weak = lam < _WEAK * LAM_PER_UNIT * calibration.noise_level

@@ -165,7 +165,7 @@ class GridJob:
             opacity=self._raw[:, -1:].copy() if self._calibration.has_alpha else None,
             floor=self._calibration.floor,
         )
-        first = self._plan.phases[0]
+        first = (self._plan.apart or self._plan.phases)[0]
         blur = 0.0 if first.fills or settings.regularizer == "none" else first.lam * 1.5
         fields = starts.starting_fields(empty, prepared, self._batch_size, previous, blur=blur)
         self._fit = replace(empty, fields=fields)

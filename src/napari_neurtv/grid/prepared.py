@@ -21,6 +21,8 @@ from napari_neurtv.noise.model import ChannelNoise, field_at
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import Task
 
+_NO_NOISE = 1e-5  # of the range; what rounding leaves of a ground of one value
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
@@ -130,7 +132,7 @@ def _noise_level(calibration: Calibration, gain: Array) -> float:
 def _hot_pixels(
     plane: Array, noise: ChannelNoise, places: tuple[Array, Array], gamma: float
 ) -> Array:
-    if not noise.sigma:
+    if noise.sigma < _NO_NOISE:
         return np.zeros(plane.shape, bool)  # no detector made this picture, so its dots are meant
 
     def sigma_at(signal: Array, rows: Array, columns: Array) -> Array:

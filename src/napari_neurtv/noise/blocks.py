@@ -19,6 +19,9 @@ _MAD_TO_SIGMA = 1.4826
 _LEAST_KNOWN = 0.7
 # Noise leaves no square of this side constant, unless it is clipped or there are few photons.
 _FLAT_SIDE = 6
+# Where light is this scarce, blocks that are partly dark measure the noise too.
+_FEW_CLEAR = 0.2
+_STRAY_SHARE = 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,9 @@ class Blocks:
     mean: Array  # (blocks,)
     coefficients: Array  # (blocks, side²): orthonormal, row by row
     place: Array  # (blocks, 2): the centre, from 0 to 1 across the field of view
+    variance: Array  # (blocks,): what the coefficients' power is relative to
     overlap: float  # how many of these blocks hold the evidence of one that stands apart
+    black: float | None  # the value of no light, where photons are scarce and nothing else is noisy
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -91,25 +96,42 @@ def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = Fals
     pixels = split(values)
     known = np.ones(pixels.shape[:3], np.float32) if planes.known.all() else share(planes.known)
     usable = known > _LEAST_KNOWN
+    black = None
     # Padding and saturation hide the noise, and so do the blocks that straddle their border.
     if not with_flat and (flat := _flat_areas(values)) is not None:
         clear = usable & (share(flat) == 0)
-        usable = clear if clear.sum() >= max(FEWEST_BLOCKS, 0.02 * clear.size) else usable
+        if clear.sum() < _FEW_CLEAR * clear.size and _has_stray_photons(values):
+            black = float(values.min())
+            usable &= share(values > black) > 0
+        elif clear.sum() >= max(FEWEST_BLOCKS, 0.02 * clear.size):
+            usable = clear
     if usable.sum() < FEWEST_BLOCKS:
         return None
 
     basis = cosine_basis(side).astype(np.float32)
     coefficients = (basis @ pixels[usable] @ basis.T).reshape(-1, side * side)
-    if planes.variance is not None:
-        known = known * np.maximum(share(planes.variance), 1e-12)
+    variance = np.ones_like(known) if planes.variance is None else share(planes.variance)
+    variance = np.maximum(variance[usable], 1e-12)
     window, *corner = np.nonzero(usable)
     return Blocks(
         mean=coefficients[:, 0] / side,
         # Filled pixels carry no noise of their own.
-        coefficients=coefficients / np.sqrt(known[usable, None]),
+        coefficients=coefficients / np.sqrt(known[usable] * variance)[:, None],
         place=(planes.origins[window] + np.transpose(corner) * stride + side / 2) / planes.extent,
+        variance=variance,
         overlap=max(1.0, (side / stride) ** 2 / 2.25),
+        black=black,
     )
+
+
+def _has_stray_photons(values: Array) -> bool:
+    """Whether the faintest lit pixels often stand alone on black, as in no drawing or padding."""
+    lit = values > values.min() + 1e-5 * np.ptp(values)
+    if not lit[:, 1:-1, 1:-1].any():
+        return False
+    beside = lit[:, :-2, 1:-1] | lit[:, 2:, 1:-1] | lit[:, 1:-1, :-2] | lit[:, 1:-1, 2:]
+    faintest = (lit & (values <= np.quantile(values[lit], 0.1)))[:, 1:-1, 1:-1]
+    return bool(np.count_nonzero(faintest & ~beside) > _STRAY_SHARE * faintest.sum())
 
 
 def _flat_areas(values: Array) -> Array | None:

@@ -19,6 +19,7 @@ from napari_neurtv.noise.variance import measure_level, measure_variance
 _MOST_SPECTRA = 4
 _OBVIOUS = 6.0  # γ for the hot pixels that are set aside before any noise is known
 # Peaks that are not rare and add this much light, against the picture's contrast, are photons.
+# So are rare ones, if they are that much of all the light on a ground without noise.
 _RARE, _MOST_HOT_LIGHT = 0.002, 0.15
 _TEXTURED = 0.15  # the relative error at which a level is not trusted
 # White noise is each channel's own, or wholly shared. Up to this many times the colour
@@ -57,15 +58,33 @@ def _without_hot_pixels(values: Array) -> Array:
     total, count = (ndimage.uniform_filter(a, 5, axes=(1, 2)) for a in (values * weights, weights))
     smooth = total / np.maximum(count, 0.04)
     light = abs(values - smooth)[hot].sum() / hot.size
-    if light > _MOST_HOT_LIGHT * smooth.std() and hot.mean() > _RARE:
+    is_black = sigma == 0 and light > _MOST_HOT_LIGHT * np.mean(values - values.min())
+    if is_black or (light > _MOST_HOT_LIGHT * smooth.std() and hot.mean() > _RARE):
         return values
     return np.where(hot, smooth, values)
 
 
 def measure_channels(
-    channels: Sequence[Planes], *, remove_lines: bool
-) -> tuple[list[Planes], list[ChannelNoise], Spectrum]:
-    """The channels without their defects, each one's noise, and the spectrum of their mean."""
+    channels: Sequence[Planes], related: Array, *, remove_lines: bool
+) -> tuple[list[Planes], list[ChannelNoise], list[Spectrum], Array]:
+    """The channels without their defects, each one's noise and spectrum, and which are related.
+
+    `related` (channels, channels) says which look alike. If none do, each is measured alone.
+    """
+    is_apart = related.sum() == len(related)
+    groups = [[each] for each in channels] if is_apart else [channels]
+    found = [each for group in groups for each in _measure_together(group, remove_lines)]
+    if not related.all() and any(spectrum.has_grain for *_, spectrum in found):
+        # Blotches of colour noise also make channels look unlike.
+        related, found = np.ones_like(related), _measure_together(channels, remove_lines)
+    cleaned, noise, spectra = map(list, zip(*found, strict=True))
+    return cleaned, noise, spectra, related
+
+
+def _measure_together(
+    channels: Sequence[Planes], remove_lines: bool
+) -> list[tuple[Planes, ChannelNoise, Spectrum]]:
+    """All get the spectrum of their mean."""
     is_noisy = [not defects.is_noise_free(each.values, each.known) for each in channels]
     channels, line_sigmas = zip(
         *(
@@ -86,7 +105,7 @@ def measure_channels(
         else ChannelNoise.constant(0)
         for each, has_noise, sigmas in zip(channels, is_noisy, line_sigmas, strict=True)
     ]
-    return list(channels), noise, spectrum
+    return [(*pair, spectrum) for pair in zip(channels, noise, strict=True)]
 
 
 def from_camera(

@@ -42,9 +42,10 @@ class ChannelNoise:
     sigma: float  # the root of the mean variance over the data
     field: Array = dataclasses.field(default_factory=lambda: EVEN_FIELD)
     line_sigmas: tuple[float, float] = (0.0, 0.0)  # of the offsets of rows, and of columns
-    measured: Array = dataclasses.field(
-        default_factory=lambda: np.zeros((2, 0))
-    )  # signals and variances
+    # The signals and variances that the curve was fitted to.
+    measured: Array = dataclasses.field(default_factory=lambda: np.zeros((2, 0)))
+    is_doubtful: bool = False  # grain seems to grow with the signal, which was taken for detail
+    is_scarce: bool = False  # most of the picture has next to no photons
 
     @classmethod
     def constant(cls, sigma: float) -> ChannelNoise:

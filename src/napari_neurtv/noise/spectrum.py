@@ -34,7 +34,7 @@ _NEGLIGIBLE = 0.02  # power this far under the middle frequencies' need not be f
 _BLOCKS_WANTED, _BLOCKS_PER_STRATUM, _MOST_STRATA = 1500, 60, 8
 _QUIET, _TYPICAL = (0.0, 0.2), (0.3, 0.6)  # as quantiles of a stratum's activity
 
-_GRAIN_PEAK = 2.5  # over the mean power
+_GRAIN_PEAK, _WIDE_GRAIN_PEAK = 2.5, 35.0  # over the mean power; the second at 1.5 pixels of blur
 # Blur in pixels. Demosaicing, JPEG and an amplifier's bandwidth stay under the first.
 _FINE_GRAIN, _COARSE_GRAIN = 0.68, 2.5
 _ROUND = 0.2  # grain with less blur along one axis comes from a scanner, and no scene mimics it
@@ -54,6 +54,9 @@ _PATTERN_GAP = -0.1
 # taken for the scene.
 _WHITE_SHARES = (0.04, 0.08)
 _PICTURE_SHARES = (0.7, 0.9)  # nor may it be this much of the picture, which would leave no scene
+# A filter leaves grain that falls like a Gaussian, with a steepness of 2. What falls more gently
+# is a texture, unless the fit is close.
+_GENTLE_FALL, _CLOSE_MISFITS = (1.55, 1.8), (0.01, 0.025)
 # Fine grain is also believed if the highest frequencies have only this share of the middle ones'.
 _STEEP_FALL = (0.05, 0.1)
 _FLANK_SHARE = 0.3  # of fine grain that is kept when the scene has a hump of its own
@@ -83,6 +86,11 @@ class Spectrum:
     def has_grain(self) -> bool:
         """Whether most of the noise lies at the frequencies where a scene does."""
         return bool(self.noise.max() > _GRAIN_PEAK)
+
+    @property
+    def has_wide_grain(self) -> bool:
+        """Whether the grain is as wide as what optics leave of a spot or a filament."""
+        return bool(self.noise.max() > _WIDE_GRAIN_PEAK)
 
 
 def _scene(frequencies: Array, log_power: float, slope: float, corner: float) -> Array:
@@ -157,7 +165,8 @@ def measure_spectrum(planes: Planes, *, expect_coarse: bool = False) -> Spectrum
     blocks = cut_blocks(planes, _SIDE, _BLOCKS_WANTED)
     if blocks is None or len(blocks) < 2 * _BLOCKS_PER_STRATUM / 3:
         return WHITE
-    if (quiet := _quiet_blocks(blocks)) is None:
+    # Photons that stand alone were not blurred.
+    if blocks.black is not None or (quiet := _quiet_blocks(blocks)) is None:
         return WHITE
     if np.average(quiet.gaps, weights=quiet.power) < _PATTERN_GAP:
         return _under_a_pattern(blocks)
@@ -211,7 +220,10 @@ def _trust_in_coarse(fit: _Fit, quiet: _Quiet) -> float:
         return is_even
     noise = fit.noise()
     comes_last = _falling(noise.min() / noise.mean(), _WHITE_SHARES)
-    return is_even * comes_last * _falling(noise.mean() / quiet.picture, _PICTURE_SHARES)
+    leaves_a_scene = _falling(noise.mean() / quiet.picture, _PICTURE_SHARES)
+    is_gentle = _falling(fit.parameters[-1], _GENTLE_FALL)
+    is_filtered = max(1 - is_gentle, _falling(fit.misfit, _CLOSE_MISFITS))
+    return is_even * comes_last * leaves_a_scene * is_filtered
 
 
 def _quiet_blocks(blocks: Blocks) -> _Quiet | None:

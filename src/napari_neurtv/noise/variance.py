@@ -29,6 +29,7 @@ _LEAST_SHARE = 0.25  # of a pool's power that is still noise once texture is tak
 _MOST_LEAK = 0.22  # optics make a scene's power fall at least this fast between the two bands
 _TEXTURE_ERROR = 0.25  # of a pool, for each unit of excess in the texture band
 _MOST_ANCHORING = 2.0  # the spectrum's amplitude may raise the pools' variance this many times
+_GROUND_SHARE = 0.25  # of the blocks, which are the quiet ground
 _MODEL_ERROR = 0.04  # no law is expected to hold more closely than this
 
 # Bright blocks are rare and hold most of the noise, so the pools narrow toward the top.
@@ -148,6 +149,8 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     if blocks is None:
         return ChannelNoise.constant(_from_neighbours(planes))
     readings = _Readings.of(blocks, spectrum)
+    if blocks.black is not None:
+        return _scarce_photons(readings, blocks.black, planes.values)
     fewest, is_large = FEWEST_BLOCKS * blocks.overlap, planes.values.size >= _FREE_FORM_PIXELS
     by_signal, by_place = _by_brightness(blocks.mean, fewest), _by_cell(blocks.place, fewest)
 
@@ -176,7 +179,11 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
             trial = fit_field(fit_curve(trial))
             if (left := unexplained(its_curve := fit_curve(trial), trial)) < least:
                 curve, field, least = its_curve, trial, left
+    # Bright detail is then the same as stronger grain, so only the quiet ground is believed.
     law, signal, variance = curve
+    if is_doubtful := spectrum.has_wide_grain and law != "constant":
+        at_blocks = np.interp(blocks.mean, signal, variance)
+        law, signal, variance = "constant", np.zeros(1), np.quantile(at_blocks, [_GROUND_SHARE])
     if spectrum.anchor is not None and not spectrum.is_white:
         # Grain overlaps the scene's frequencies, where only the spectrum's fit tells them apart.
         means, down, across, weights = spectrum.anchor.T
@@ -187,7 +194,7 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     )
     pools = readings.pooled(by_signal, blocks.mean, field_at(field, *blocks.place.T))
     measured = np.array([pools.position, pools.variance])
-    return ChannelNoise(law, signal, variance, float(sigma), field, measured=measured)
+    return ChannelNoise(law, signal, variance, float(sigma), field, (0, 0), measured, is_doubtful)
 
 
 def measure_level(planes: Planes, spectrum: Spectrum) -> tuple[float, float]:
@@ -200,9 +207,23 @@ def measure_level(planes: Planes, spectrum: Spectrum) -> tuple[float, float]:
         return _from_neighbours(planes) ** 2 if planes.variance is None else 1.0, 0.0
     groups = _by_brightness(blocks.mean, len(blocks) / 5)
     pools = _Readings.of(blocks, spectrum).pooled(groups, blocks.mean, np.ones(len(blocks)))
-    weights = pools.error**-2
+    # A law is least exact on dark ground, where there is also the least noise to get right.
+    weights = pools.error**-2 * [blocks.variance[group].mean() for group in groups]
     level = np.exp(np.average(np.log(pools.variance), weights=weights))
     return float(level), float(_TEXTURE_ERROR * pools.texture.min())
+
+
+def _scarce_photons(readings: _Readings, black: float, values: Array) -> ChannelNoise:
+    """A line through the black level. Single photons are no outliers, so blocks are not pooled."""
+    light = np.maximum(readings.blocks.mean - black, 1e-12)
+    gain = np.average(readings.noise / light, weights=np.sqrt(light))
+    signal = np.array([0, 256 * np.ptp(values)])
+    lit = np.average(light, weights=np.sqrt(light))
+    groups = _by_brightness(light, FEWEST_BLOCKS * readings.blocks.overlap)
+    measured = np.array([(black + light[g].mean(), readings.noise[g].mean()) for g in groups]).T
+    sigma = float(np.sqrt(gain * lit))
+    noise = ChannelNoise("photons", black + signal, gain * signal, sigma, measured=measured)
+    return replace(noise, is_scarce=True)
 
 
 def _by_brightness(means: Array, fewest: float) -> list[Array]:
