@@ -195,7 +195,7 @@ def test_python_warns(gpu, function):
     assert sum("so the CPU was used" in str(each.message) for each in caught) == 1
 
 
-@pytest.mark.parametrize("output", ["out.npy"])
+@pytest.mark.parametrize("output", ["out.npy", "out.zarr"])
 def test_the_command_line_says_why(proven, tmp_path, monkeypatch, capsys, output):
     monkeypatch.chdir(tmp_path)
     np.save("in.npy", NOISY)

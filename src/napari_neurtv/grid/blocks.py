@@ -14,6 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from napari_neurtv.arrays import Array, Region
+from napari_neurtv.fallback import guarded
 from napari_neurtv.grid.calibration import Calibration, measure
 from napari_neurtv.grid.job import GridJob
 from napari_neurtv.grid.layout import layout_of
@@ -121,8 +122,8 @@ class _Solver:
             own.append(slice(start, stop))
             padded.append(slice(first, min(stop + halo, side)))
             inner.append(slice(start - first, stop - first))
-        job = GridJob(
-            self.problem, self.settings, region=tuple(padded), calibration=self.calibration
+        job = guarded(
+            GridJob, self.problem, self.settings, region=tuple(padded), calibration=self.calibration
         )
         yield from job.steps()
         result = job.snapshot(maps=False)
