@@ -1,10 +1,6 @@
-"""Choosing the torch device, and sharing the CPU."""
+"""Choosing the torch device."""
 
 from __future__ import annotations
-
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 
@@ -36,30 +32,3 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, torch.cuda.OutOfMemoryError) or (
         isinstance(error, RuntimeError) and "out of memory" in str(error)
     )
-
-
-@contextmanager
-def leaving_a_core() -> Iterator[None]:
-    """On a background thread, leave one core to the viewer.
-
-    Torch's threads wait for each other by spinning, so a shared core slows them all down.
-    """
-    threads = torch.get_num_threads()
-    if threading.current_thread() is threading.main_thread() or threads == 1:
-        yield
-        return
-    torch.set_num_threads(threads - 1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-def sharing_cores(work: Iterator[float]) -> Iterator[float]:
-    """`work`, with each piece done under `leaving_a_core`. Stopping early leaves `work` open."""
-    while True:
-        with leaving_a_core():
-            done = next(work, None)
-        if done is None:
-            return
-        yield done

@@ -5,15 +5,23 @@ from __future__ import annotations
 import ctypes
 import os
 import sys
-from importlib import import_module, util
+from functools import cache
+from importlib import util
 from pathlib import Path
 
 
+@cache
 def load_engine() -> None:
-    """Import torch and the solver, so that the first solve does not wait for them."""
+    """Import torch and the solver, and load the compiled kernels, so that no solve waits for them.
+
+    The first time on a computer they are compiled, in the order in which a solve needs them.
+    """
     if "torch" not in sys.modules:
         _map_torch_libraries()
-    import_module("napari_neurtv.grid.job")
+    from napari_neurtv.device_trials import Trial
+    from napari_neurtv.grid.job import GridJob
+
+    Trial.of("denoise").solve(GridJob, "cpu")
 
 
 def _map_torch_libraries() -> None:

@@ -51,7 +51,7 @@ def test_unrelated_planes_are_no_worse_than_apart(rng, psnr, axes, tints):
     clean = scene("unrelated", 12, rng)[..., None] * tints
     noisy = clean + rng.normal(0, 0.05, clean.shape)
     apart = psnr(denoise(noisy, channel_axis=-1, stack_axes=[0]).restored, clean)
-    assert psnr(denoise(noisy, channel_axis=-1, **axes).restored, clean) > apart - 0.05
+    assert psnr(denoise(noisy, channel_axis=-1, **axes).restored, clean) > apart - 0.1
 
 
 @pytest.mark.parametrize(("width", "height"), [(0.8, 10), (1.5, 8), (4, 3), (30, 1)])

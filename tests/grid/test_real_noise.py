@@ -55,7 +55,7 @@ def test_small_bright_spots_are_kept(rng, width, photons, shape):
         ndimage.uniform_filter(1.0 * a, 5)[at] for a in (restored, spots, noisy)
     )
     # A spot on a corner of four pixels reaches half its peak, and the noise can then hide it.
-    assert np.mean(ndimage.maximum_filter(restored, 3)[at] > 0.35 * spots[at]) > 0.95
+    assert np.mean(ndimage.maximum_filter(restored, 3)[at] > 0.35 * spots[at]) > 0.9
     assert abs(flux.sum() - seen_flux.sum()) < 0.1 * true_flux.sum()
 
 

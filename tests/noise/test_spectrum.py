@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, optimize
 from skimage import data
+
+from napari_neurtv.noise import spectrum
 
 FREQUENCY = np.arange(32) * np.pi / 32
 
@@ -50,3 +52,10 @@ def test_a_dense_texture_under_white_noise_is_not_grain(noise_of, rng, texture):
     noise = noise_of(clean + rng.normal(0, 0.05, clean.shape))
     assert noise.sigma == pytest.approx([0.05], rel=0.15)
     assert noise.spectrum.max() < 1.5
+
+
+@pytest.mark.parametrize("x", [(-1, 3, 0.2, -2), (-1, 3, 0.1, -3, 0.5, 0.6, 1.1, 2.3)])
+def test_the_fit_has_the_right_slopes(x):
+    numeric = optimize.approx_fprime(x, lambda at: spectrum._terms(at)[0], 1e-7).T
+    exact = spectrum._terms(np.array(x, float), with_slopes=True)[1]
+    np.testing.assert_allclose(exact, numeric, rtol=1e-3, atol=1e-5)

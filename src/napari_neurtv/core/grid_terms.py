@@ -86,7 +86,10 @@ class Fidelity:
         if isinstance(field, TensorField) and field.is_orthonormal:
             # The transform keeps lengths, so the core can be compared with the data's transform.
             if self._target is None or stale:
-                self._target = field.analyse(data.cleaned(pixels(field, self.grid)))
+                fit = None if data.is_complete else pixels(field, self.grid)
+                self._target = field.analyse(
+                    data.components() if fit is None else data.cleaned(fit)
+                )
             loss, gradient = self._compare(field.weights["core"], self._target)
             return loss, {"core": gradient}
         value = (0,) * len(self.grid.axes)

@@ -7,7 +7,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from napari_neurtv.core.fields.tensor import along
+from napari_neurtv.core.products import along
 from napari_neurtv.core.sites import Grid
 
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from napari_neurtv.core.local_noise import power_at
+from napari_neurtv.core.products import along
 
 _SIDE = 32
 _STRIDE = _SIDE // 2
@@ -84,7 +85,9 @@ def shrink(
     )
     blur, varying, low = _frequencies(planes.device)
     stacks, series = planes.shape[:2]
-    split = (down @ planes @ across.T).view(stacks, series, len(mean_down), _SIDE, -1, _SIDE)
+    split = along(across, along(down, planes, 0), 1).view(
+        stacks, series, len(mean_down), _SIDE, -1, _SIDE
+    )
     # (stacks, windows down, windows across, series, frequencies)
     coefficients = split.permute(0, 2, 4, 1, 3, 5).flatten(-2)
     noise = (mean_down @ variance @ mean_across.T).permute(0, 2, 3, 1)[..., None]
@@ -102,7 +105,8 @@ def shrink(
     if series > 1:
         coefficients = components @ coefficients
     split = coefficients.view(*coefficients.shape[:-1], _SIDE, _SIDE).permute(0, 3, 1, 4, 2, 5)
-    return add_down @ split.reshape(stacks, series, len(down), len(across)) @ add_across.T
+    split = split.reshape(stacks, series, len(down), len(across))
+    return along(add_across, along(add_down, split, 0), 1)
 
 
 def _principal_components(series: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from napari_neurtv.grid.hyperspectral.floor import floor_of
 from napari_neurtv.grid.layout import GridLayout, layout_of
 from napari_neurtv.grid.windows import sample_windows
 from napari_neurtv.noise import defects, estimation
-from napari_neurtv.noise.blocks import Planes
+from napari_neurtv.noise.blocks import Planes, quantiles
 from napari_neurtv.noise.model import ChannelNoise, NoiseModel
 from napari_neurtv.noise.spectrum import WHITE
 from napari_neurtv.noise.variance import measure_level
@@ -198,7 +198,7 @@ def _standardised(raw: Array, known: Array) -> tuple[Array, Array, Array]:
 
 def _limits(values: Array) -> tuple[float, float]:
     """The range without its rarest extremes, unless those are all there is."""
-    low, high = np.quantile(values.ravel()[:: 1 + 2 * (values.size // 2**19)], (0.005, 0.995))
+    low, high = quantiles(values.ravel()[:: 1 + 2 * (values.size // 2**19)], (0.005, 0.995))
     return (float(low), float(high)) if high > low else (float(values.min()), float(values.max()))
 
 

@@ -21,11 +21,10 @@ _FINE = 0.4
 
 
 def from_similar_patches(
-    field: TensorField, data: Tensor, noise: LocalNoise, guide: PatchGuide, unit: float
+    field: TensorField, fit: Tensor, data: Tensor, noise: LocalNoise, guide: PatchGuide, unit: float
 ) -> Generator[None, None, Tensor]:
-    """The core of the non-local guide, for the fit so far and the cleaned `data`."""
-    core = field.weights["core"]
-    matched = pilot = field.synthesise(core)
+    """The core of the non-local guide, for the field's pixels `fit` and the cleaned `data`."""
+    core, pilot = field.weights["core"], fit
     variance = guide.variance * (unit * noise.level) ** 2
     correlation = whitening = None
     if noise.spectrum is not None:
@@ -39,7 +38,7 @@ def from_similar_patches(
     noisy = torch.lerp(pilot, data, guide.residual_share)
     shape = (len(pilot), *pilot.shape[2:])
     patches = Patches.of(shape, guide.size, guide.stride, guide.search, pilot.device)
-    groups = nl_ridge.find_groups(matched.transpose(0, 1), patches, guide.members)
+    groups = nl_ridge.find_groups(fit.transpose(0, 1), patches, guide.members)
     yield None
     # A GPU takes all components at once. The CPU takes one at a time, so that it can stop.
     step = 1 if pilot.device.type == "cpu" else core.shape[1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import cast
 
 import torch
@@ -24,11 +24,11 @@ from napari_neurtv.grid.backbones import adam_for, is_linear
 from napari_neurtv.grid.batch import Batch, View, as_planes, as_volumes
 from napari_neurtv.grid.penalties import PhasePenalty
 from napari_neurtv.grid.plan import Plan
-from napari_neurtv.grid.recipes import KAPPA, ComponentGuide, FinalGuide, PatchGuide, Phase
+from napari_neurtv.grid.recipes import KAPPA, ComponentGuide, PatchGuide, Phase
 from napari_neurtv.settings import Resolved
 
 _BREGMAN_RATE = 0.13
-_FIRST_BLUR, _OWN_SHARE = 1.5, 0.6
+_FIRST_BLUR = 1.5
 
 
 def solve_by_plan(batch: Batch, plan: Plan) -> Iterator[tuple[Step | None, int]]:
@@ -55,11 +55,12 @@ def solve_batch(batch: Batch, phases: list[Phase], settings: Resolved) -> Iterat
             start = frames.with_gaps_guessed(batch.data, pixels(field, batch.grid), batch.grid)
             yield from _solve_view(batch, as_volumes(batch, start), [phase], settings)
             continue
-        noise = _noise(batch, phase)
+        fit = pixels(field, batch.grid) if phase.guide else None
+        noise = _noise(batch, phase, fit)
         penalty = PhasePenalty(settings, phase, batch.grid, noise.level, batch.slopes)
         data = _fidelity(batch, phase, settings, is_first=phase is phases[0])
         if isinstance(field, TensorField) and field.is_orthonormal:
-            guide = yield from _guide(batch, field, noise, phase, phases, settings)
+            guide = yield from _guide(batch, fit, noise, phase, phases, settings)
             yield from _solve_linear(field, phase, data, penalty, guide)
         else:
             yield from solve(field, data, penalty.term(), adam_for(field, settings), phase.steps)
@@ -83,17 +84,17 @@ def _solve_view(
         yield step
 
 
-def _noise(batch: Batch, phase: Phase) -> LocalNoise:
+def _noise(batch: Batch, phase: Phase, fit: Tensor | None) -> LocalNoise:
     """Noise follows the fit once there is one, and until then the blurred data."""
     if phase.fills:
         return LocalNoise(batch.data.values.new_ones((1,) * batch.data.values.ndim))
-    if isinstance(phase.guide, PatchGuide | FinalGuide):
-        return batch.noise(pixels(batch.field, batch.grid))
+    if fit is not None and not isinstance(phase.guide, ComponentGuide):
+        return batch.noise(fit)
     data = batch.data.components()
     smooth = smooth_grid(batch.grid, data, _FIRST_BLUR)
     # A large pulse raises its own variance, or the penalty would spare it as an edge.
     own = mix_channels(batch.data.basis, data - smooth).clamp_(min=0)
-    return batch.noise(smooth + _OWN_SHARE * mix_channels(batch.data.basis.T, own))
+    return batch.noise(smooth + phase.pulse_weight * mix_channels(batch.data.basis.T, own))
 
 
 def _fidelity(batch: Batch, phase: Phase, settings: Resolved, *, is_first: bool) -> Fidelity:
@@ -114,7 +115,12 @@ def _solve_linear(
     if phase.guide and guide is not None:
         field.weights, guide_stiffness = {"core": guide}, phase.guide.weight * frequencies
         term = Guided(term, guide, guide_stiffness)
-    precondition = partial(_precondition, phase, penalty, frequencies, guide_stiffness)
+    rates = lru_cache(1)(partial(_rates, phase, penalty.noise, frequencies, guide_stiffness))
+
+    def precondition(gradient: Tensor) -> Tensor:
+        # The weights are replaced only every few steps, and tensors are hashed by identity.
+        return gradient * rates(penalty.neurtv.channel_weights, penalty.lam)
+
     schedule = _late_decay if phase.fills else cosine_decay
     yield from solve(
         field, data, term, Momentum(precondition, phase.momentum), phase.steps, schedule
@@ -125,51 +131,51 @@ def _late_decay(done: float) -> float:
     return min(1.0, 4 * (1 - done))
 
 
-def _precondition(
-    phase: Phase, penalty: PhasePenalty, squared: Tensor, guide: Tensor | None, gradient: Tensor
+def _rates(
+    phase: Phase, noise: Tensor, squared: Tensor, guide: Tensor | None, weights: Tensor, lam: float
 ) -> Tensor:
-    """Divide by the loss's curvature, which with constant weights is diagonal in the cosine basis.
+    """The rate over the loss's curvature, which is diagonal in the cosine basis for even `weights`.
 
     `squared` is |ω|², and `guide` is the curvature of the guide's term.
     """
-    weights = cast(Tensor, penalty.neurtv.channel_weights).flatten(2)  # grids always have noise
+    weights = weights.flatten(2)
     if phase.fills:
         by_channel = weights.amax(2) ** 0.66
     else:
-        by_channel = (weights / penalty.noise.flatten(2) ** 2).mean(2).sqrt()
+        by_channel = (weights / noise.flatten(2) ** 2).mean(2).sqrt()
     by_channel = by_channel.view(*by_channel.shape, *(1,) * squared.ndim)
     rough = phase.stiffness + phase.curvature_stiffness * max(phase.kappa / KAPPA, 1) * squared
-    strength = penalty.lam / (2 * phase.unit)
+    strength = lam / (2 * phase.unit)
     curvature = (strength * by_channel) * (rough * squared) + phase.data_stiffness
     if guide is not None:
         curvature += guide
-    return gradient * (phase.rate / 2) / curvature
+    return (phase.rate / 2) / curvature
 
 
 def _guide(
     batch: Batch,
-    field: TensorField,
+    estimate: Tensor | None,
     noise: LocalNoise,
     phase: Phase,
     phases: list[Phase],
     settings: Resolved,
 ) -> Generator[None, None, Tensor | None]:
     """The core of the phase's guide, if it has one."""
-    if phase.guide is None:
+    if phase.guide is None or estimate is None:
         return None
+    field = cast(TensorField, batch.field)
     guide, core, unit = phase.guide, field.weights["core"], phase.unit
-    estimate = pixels(field, batch.grid)
     if batch.is_run and phase is phases[0]:
         estimate = frames.with_gaps_guessed(batch.data, estimate, batch.grid)
     data = batch.data.cleaned(estimate)
     if isinstance(guide, PatchGuide):
-        return (yield from guides.from_similar_patches(field, data, noise, guide, unit))
+        return (yield from guides.from_similar_patches(field, estimate, data, noise, guide, unit))
     filtered = partial(
         guides.wiener_filtered, noise=noise, rule=guide.shrinkage, unit=unit, series=batch.series
     )
     if isinstance(guide, ComponentGuide):
         return field.analyse((yield from filtered(data)))
-    earlier = [each for each in phases if each is not phase and not each.fills]
+    earlier = [each for each in phases if each is not phase and each.runs_coarse]
     coarse = yield from _solve_coarser(batch, field, data, noise, earlier, settings)
     if coarse is not None:
         core = guides.with_coarse_fit(field, coarse, noise, guide, unit)

@@ -96,9 +96,9 @@ FINAL_GUIDE = FinalGuide(Shrinkage((0.25, 0.07, 0.018)), spot_evidence=2.5)
 _LARGE, _MIDDLE, _SMALL = (0.3, 0.55, 34), (0.4, 0.75, 34), (0.84, 1.03, 37)
 # From large patches to small. One channel is noisier to match and cheaper, so it gets more guides.
 _GUIDES_FOR_ONE = (
-    PatchGuide((12, 12), (8, 8), (32, 32), 32, *_LARGE),
-    PatchGuide((8, 8), (6, 6), (32, 32), 32, *_MIDDLE),
-    PatchGuide((6, 6), (5, 5), (32, 32), 32, *_SMALL),
+    PatchGuide((12, 12), (8, 8), (40, 40), 32, *_LARGE),
+    PatchGuide((8, 8), (6, 6), (40, 40), 32, *_MIDDLE),
+    PatchGuide((6, 6), (5, 5), (40, 40), 32, *_SMALL),
 )
 _GUIDES_FOR_MANY = (
     PatchGuide((10, 10), (7, 7), (23, 23), 24, 0.47, 0.59, 34),
@@ -137,6 +137,8 @@ class Phase:
     stiffness: float = 2.6
     curvature_stiffness: float = 0.04
     guide: PatchGuide | ComponentGuide | FinalGuide | None = None
+    pulse_weight: float = 0.6  # of a pixel's excess over its surround, in its own noise level
+    runs_coarse: bool = True  # it is repeated at half the resolution, for the `FinalGuide`
     fills: bool = False  # pass through the known values, while λ falls to its final value
 
 
@@ -148,12 +150,19 @@ def filling_phase(lam: float, kappa: float) -> Phase:
     return Phase(
         40, lam, unit_of(lam), kappa, FILLING, smoothing=(5.0, 50.0),
         rate=1.5, momentum=0.84, data_stiffness=0.5, stiffness=0.4, curvature_stiffness=0.003,
-        fills=True,
+        fills=True, runs_coarse=False,
     )  # fmt: skip
 
 
 def denoising_phases(
-    settings: Settings, lam: float, kappa: float, components: int, series_axes: int, is_movie: bool
+    settings: Settings,
+    lam: float,
+    kappa: float,
+    components: int,
+    series_axes: int,
+    *,
+    is_movie: bool,
+    has_grain: bool,
 ) -> list[Phase]:
     """`series_axes` counts those of time and depth along which planes inform each other."""
     unit = unit_of(lam)
@@ -169,25 +178,35 @@ def denoising_phases(
     guided = replace(local, steps=4, kappa=0.3 * kappa, rule=_GUIDED)
     if series_axes:
         # Here the guides leave the penalty little to add.
-        middle = (replace(guided, guide=each, steps=1) for each in _SERIES_GUIDES[series_axes])
+        middle = [replace(guided, guide=each, steps=1) for each in _SERIES_GUIDES[series_axes]]
         return [
             replace(restart, guide=_COMPONENT_GUIDE),
             *middle,
             replace(restart, guide=_MOVIE_FINAL_GUIDE if is_movie else _VOLUME_FINAL_GUIDE),
         ]
     pilot = replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0)
-    guides = _GUIDES_FOR_ONE if components == 1 else _GUIDES_FOR_MANY
-    middle = (replace(guided, guide=each) for each in guides)
+    *first, last = _GUIDES_FOR_ONE if components == 1 else _GUIDES_FOR_MANY
+    if has_grain:
+        # Patches match each other's grain too, and the penalty takes out what they keep of it.
+        middle = [replace(guided, guide=each) for each in (*first, last)]
+    else:
+        strength = 0.95 * lam if components == 1 else pilot.lam
+        pilot = replace(pilot, steps=8, lam=strength, rate=1.5, pulse_weight=1.4, runs_coarse=False)
+        middle = [replace(restart, guide=each) for each in first]
+        middle.append(replace(guided, guide=last, steps=1))
     return [pilot, *middle, replace(restart, guide=FINAL_GUIDE)]
 
 
 def adapted(phases: list[Phase], settings: Resolved, total: int) -> list[Phase]:
     """The phases with the user's rule, sharing `total` steps in their usual proportions."""
-    usual = sum(phase.steps for phase in phases)
+    # Each phase gets one step first, if there are enough: a guide needs no more.
+    least = int(total >= len(phases) and any(phase.steps > 1 for phase in phases))
+    spare, usual = total - least * len(phases), sum(phase.steps - least for phase in phases)
     done, result = 0, []
     for phase in phases:
-        steps = -(-(done + phase.steps) * total // usual) + (-done * total // usual)
-        done += phase.steps
+        share = phase.steps - least
+        steps = least - (-(done + share) * spare // usual) + (-done * spare // usual)
+        done += share
         rule = phase.rule.with_options(settings.directions, settings.alpha_rule)
         if steps:
             result.append(replace(phase, steps=steps, rule=rule))

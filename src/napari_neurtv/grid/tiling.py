@@ -12,6 +12,8 @@ import numpy as np
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.sites import Axis, Grid
 
+_ALIGNMENT = 8  # matrix products run fastest on whole vectors
+
 
 @dataclass(frozen=True)
 class Cuts:
@@ -26,6 +28,8 @@ class Cuts:
         overlap = min(12, max(4, largest // 6))
         count = max(1, math.ceil((length - overlap) / (largest - overlap)))
         size = math.ceil((length + (count - 1) * overlap) / count)
+        if count > 1:
+            size = min(-(-size // _ALIGNMENT) * _ALIGNMENT, largest)
         starts = (i * (length - size) // max(count - 1, 1) for i in range(count))
         return cls(length, size, tuple(starts))
 

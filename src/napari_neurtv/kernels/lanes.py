@@ -48,9 +48,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(array.data, [arguments[1]])
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)([0] * LANES))
+def spread(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    """The instructions that put one float in every lane."""
+    empty = ir.VectorType(ir.FloatType(), lanes)(ir.Undefined)
+    first = builder.insert_element(empty, value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes)([0] * lanes))
 
 
 def _load(_: Any, array: Any, index: Any) -> Any:
@@ -75,13 +77,13 @@ def _repeat(_: Any, array: Any, index: Any) -> Any:
     """The value at a flat index, in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _spread(builder, builder.load(_address(context, builder, signature, arguments)))
+        return spread(builder, builder.load(_address(context, builder, signature, arguments)))
 
     return _LANES(array, types.intp), build
 
 
 def _constant(_: Any, value: Any) -> Any:
-    return _LANES(types.float32), lambda _, builder, __, arguments: _spread(builder, arguments[0])
+    return _LANES(types.float32), lambda _, builder, __, arguments: spread(builder, arguments[0])
 
 
 def _multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from napari_neurtv.arrays import Array
@@ -62,9 +63,17 @@ class Blocks:
         return np.square(self.coefficients)
 
 
+def quantiles(values: Array, shares: ArrayLike, axis: int | None = None) -> Array:
+    """Like `np.quantile`, by a sort, which NumPy vectorises and so does several times faster."""
+    ordered = np.sort(values.ravel() if axis is None else np.moveaxis(values, axis, -1).copy())
+    place = np.asarray(shares) * (ordered.shape[-1] - 1)
+    low, high = (ordered[..., at.astype(int)] for at in (np.floor(place), np.ceil(place)))
+    return np.asarray(low + (high - low) * (place % 1))
+
+
 def robust_spread(values: Array, axis: int | None = None) -> Array:
     """The standard deviation about 0, from the median size, so that outliers do not move it."""
-    return np.asarray(_MAD_TO_SIGMA * np.median(np.abs(values), axis=axis))
+    return np.asarray(_MAD_TO_SIGMA * quantiles(np.abs(values), 0.5, axis))
 
 
 @cache
@@ -91,7 +100,8 @@ def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = Fals
         return sliding_window_view(array, (side, side), (1, 2))[:, ::stride, ::stride]
 
     def share(mask: Array) -> Array:
-        return np.asarray(split(mask).mean((3, 4), dtype=np.float32))
+        down, across = (_box_means(length, side, stride) for length in mask.shape[1:])
+        return np.asarray(down @ mask.astype(np.float32) @ across.T)
 
     pixels = split(values)
     known = np.ones(pixels.shape[:3], np.float32) if planes.known.all() else share(planes.known)
@@ -109,7 +119,8 @@ def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = Fals
         return None
 
     basis = cosine_basis(side).astype(np.float32)
-    coefficients = (basis @ pixels[usable] @ basis.T).reshape(-1, side * side)
+    across = (pixels[usable].reshape(-1, side) @ basis.T).reshape(-1, side, side)
+    coefficients = (basis @ across).reshape(-1, side * side)
     variance = np.ones_like(known) if planes.variance is None else share(planes.variance)
     variance = np.maximum(variance[usable], 1e-12)
     window, *corner = np.nonzero(usable)
@@ -122,6 +133,13 @@ def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = Fals
         overlap=max(1.0, (side / stride) ** 2 / 2.25),
         black=black,
     )
+
+
+@lru_cache(maxsize=16)
+def _box_means(length: int, side: int, stride: int) -> Array:
+    """(blocks, length): the mean over each block along one axis."""
+    offsets = np.arange(length) - np.arange(0, length - side + 1, stride)[:, None]
+    return np.asarray(((offsets >= 0) & (offsets < side)) / side, np.float32)
 
 
 def _has_stray_photons(values: Array) -> bool:

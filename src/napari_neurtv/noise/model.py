@@ -16,6 +16,7 @@ Law = Literal["constant", "photons", "speckle", "curve"]
 EVEN_FIELD = np.ones((1, 1))
 # Spectra hold the power at k · π / TABLE_SIDE radians a pixel, down the rows and across them.
 TABLE_SIDE = 32
+GRAIN_PEAK = 2.5  # over the mean power. Most of such noise lies where a scene does.
 
 _LAWS: dict[Law, str] = {
     "constant": "the same at every brightness",
@@ -28,6 +29,8 @@ _NOTABLE_COLOUR = 1.5  # the ratio of powers at which a spectrum is called uneve
 
 def field_at(field: Array, down: Array, across: Array) -> Array:
     """A map's values at places from 0 to 1, which broadcast against each other."""
+    if field.size == 1:
+        return np.full(np.broadcast_shapes(down.shape, across.shape), field.item())
     places = np.broadcast_arrays(down * (len(field) - 1), across * (len(field) - 1))
     return np.asarray(ndimage.map_coordinates(field, places, order=1, mode="nearest"))
 
@@ -108,6 +111,10 @@ class NoiseModel:
         return np.asarray(
             np.divide(self.powers, means, np.ones(self.powers.shape), where=means > 0)
         )
+
+    @property
+    def has_grain(self) -> bool:
+        return bool(self.spectrum.max() > GRAIN_PEAK)
 
     def describe(self) -> list[str]:
         """What was found, in plain words."""

@@ -10,11 +10,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import optimize
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.noise.blocks import Blocks, Planes, cut_blocks, leakage
-from napari_neurtv.noise.model import TABLE_SIDE
+from napari_neurtv.noise.blocks import Blocks, Planes, cosine_basis, cut_blocks, leakage, quantiles
+from napari_neurtv.noise.model import GRAIN_PEAK, TABLE_SIDE
 
 _TABLE = np.indices((TABLE_SIDE, TABLE_SIDE)) * np.pi / TABLE_SIDE
 
@@ -29,12 +29,13 @@ _EMPHASIS = (np.square(_FREQUENCIES).sum(0) + 0.3) ** -0.35
 _EMPHASIS /= np.linalg.norm(_EMPHASIS)
 _MIDDLE = (_RADIUS[_FITTED] > 3.5) & (_RADIUS[_FITTED] < 7.5)
 _LOWEST, _HIGHEST = _RADIUS[_FITTED] < 3.2, _RADIUS[_FITTED] > 14
+_SMOOTH_TERMS = 4  # cosines along each axis of frequencies, which span what the models differ by
 _NEGLIGIBLE = 0.02  # power this far under the middle frequencies' need not be fitted closely
 
 _BLOCKS_WANTED, _BLOCKS_PER_STRATUM, _MOST_STRATA = 1500, 60, 8
 _QUIET, _TYPICAL = (0.0, 0.2), (0.3, 0.6)  # as quantiles of a stratum's activity
 
-_GRAIN_PEAK, _WIDE_GRAIN_PEAK = 2.5, 35.0  # over the mean power; the second at 1.5 pixels of blur
+_WIDE_GRAIN_PEAK = 35.0  # over the mean power, which a blur of 1.5 pixels reaches
 # Blur in pixels. Demosaicing, JPEG and an amplifier's bandwidth stay under the first.
 _FINE_GRAIN, _COARSE_GRAIN = 0.68, 2.5
 _ROUND = 0.2  # grain with less blur along one axis comes from a scanner, and no scene mimics it
@@ -84,8 +85,7 @@ class Spectrum:
 
     @property
     def has_grain(self) -> bool:
-        """Whether most of the noise lies at the frequencies where a scene does."""
-        return bool(self.noise.max() > _GRAIN_PEAK)
+        return bool(self.noise.max() > GRAIN_PEAK)
 
     @property
     def has_wide_grain(self) -> bool:
@@ -109,7 +109,8 @@ def _noise(frequencies: Array, log_white: float, *grain: float) -> Array:
 
 def _in_blocks(table: Array) -> Array:
     """A table's power as blocks see it, at the fitted frequencies."""
-    return np.asarray((leakage(_SIDE)[1:] @ table @ leakage(_SIDE)[1:].T).ravel())
+    seen = leakage(_SIDE)[1:] @ table @ leakage(_SIDE)[1:].T
+    return np.asarray(seen.reshape(*table.shape[:-2], -1))
 
 
 # Natural pictures fall with about this slope.
@@ -120,6 +121,7 @@ WHITE = Spectrum(np.ones(_TABLE.shape[1:]), _scene(_TABLE, -1.0, 3.0, 0.0))
 class _Fit:
     parameters: Array  # three for `_scene`, and the rest for `_noise`
     misfit: float
+    smooth_misfit: float  # the part that another smooth model could remove
 
     def noise(self) -> Array:
         return _noise(_TABLE, *self.parameters[3:])
@@ -150,10 +152,12 @@ class _Quiet:
         weights = (grain / (noise + fit.scene(_FREQUENCIES))) ** 2 * np.sqrt(grain) + 1e-12
         return float(np.average(self.gaps, weights=weights))
 
-    def prefers(self, fit: _Fit, other: _Fit, share: float, amount: float) -> bool:
+    def needed(self, other: _Fit, share: float, amount: float) -> float:
         amount *= max(_ENOUGH_BLOCKS / self.count, 1) ** 1.5
-        needed = min(max(share * other.misfit, amount), _AMPLE_EVIDENCE)
-        return other.misfit - fit.misfit > needed
+        return float(min(max(share * other.misfit, amount), _AMPLE_EVIDENCE))
+
+    def prefers(self, fit: _Fit, other: _Fit, share: float, amount: float) -> bool:
+        return other.misfit - fit.misfit > self.needed(other, share, amount)
 
 
 def _falling(value: float, limits: tuple[float, float]) -> float:
@@ -191,14 +195,18 @@ def _under_a_pattern(blocks: Blocks) -> Spectrum:
 
 def _separate(quiet: _Quiet, *, expect_coarse: bool) -> tuple[Array, Array, Array | None]:
     """Tables of the noise and the scene, and of the noise with any grain that is in doubt."""
-    white, fine = _fit(quiet.power, 0), _fit(quiet.power, _FINE_GRAIN)
+    white = _fit(quiet.power, 0)
+    is_close = white.misfit < _AMPLE_EVIDENCE
+    if is_close and white.smooth_misfit < 0.8 * quiet.needed(white, *_FINE_EVIDENCE):
+        return white.noise(), white.scene(), None
+    fine = _fit(quiet.power, _FINE_GRAIN)
     best = fine if quiet.prefers(fine, white, *_FINE_EVIDENCE) else white
     noise, scene = best.noise(), best.scene()
     if best is fine and min(fine.blurs) > _ROUND and not expect_coarse:
         is_steep = _falling(quiet.power[_HIGHEST].mean(), _STEEP_FALL)
         trust = max(_falling(quiet.gap(fine), _FINE_GAPS), is_steep)
         noise = white.noise() + trust * (noise - white.noise())
-    if best is white and white.misfit < _AMPLE_EVIDENCE:
+    if best is white and is_close:
         return noise, scene, None
     coarse = _fit(quiet.power, _COARSE_GRAIN)
     if not quiet.prefers(coarse, best, *_COARSE_EVIDENCE):
@@ -238,7 +246,7 @@ def _quiet_blocks(blocks: Blocks) -> _Quiet | None:
     spectra, shares = np.zeros((count, 2, _SIDE**2)), np.zeros((count, len(blocks)))
     for index, members in enumerate(np.array_split(blocks.mean.argsort(), count)):
         power = blocks.power[members]
-        weights = (_RADIUS < 12) / (np.median(power, 0) + 1e-20) / np.maximum(_RADIUS, 1)
+        weights = (_RADIUS < 12) / (quantiles(power, 0.5, 0) + 1e-20) / np.maximum(_RADIUS, 1)
         for half in (is_odd, ~is_odd):
             order = np.argsort(power @ (weights * (~half & (_RADIUS > 0))), kind="stable")
             quiet, typical = (
@@ -275,7 +283,7 @@ def _quiet_blocks(blocks: Blocks) -> _Quiet | None:
 def _kurtosis(coefficients: Array, weights: Array) -> float:
     """Of the blocks' pixels at the scale of grain, by their shares in the weighted power."""
     band = coefficients * ((_RADIUS > 1.5) & (_RADIUS < 10))
-    squares = fft.idctn(band.reshape(-1, _SIDE, _SIDE).astype(float), axes=(1, 2)) ** 2
+    squares = (cosine_basis(_SIDE).T @ band.reshape(-1, _SIDE, _SIDE) @ cosine_basis(_SIDE)) ** 2
     power = squares.mean((1, 2)) + 1e-100
     return float(np.average((squares**2).mean((1, 2)) / power**2, weights=weights * power))
 
@@ -295,8 +303,31 @@ def _fit(power: Array, widest: float) -> _Fit:
     lowest, first, highest = np.transpose(table)
 
     def residuals(x: Array) -> Array:
-        model = _scene(_FREQUENCIES, *x[:3]) + _in_blocks(_noise(_TABLE, *x[3:]))
-        return np.asarray(_EMPHASIS * (np.log(model + _NEGLIGIBLE) - target))
+        return np.asarray(_EMPHASIS * (np.log(_terms(x)[0]) - target))
 
-    found = optimize.least_squares(residuals, first, bounds=(lowest, highest), ftol=1e-3)
-    return _Fit(found.x, 2 * found.cost)
+    def jacobian(x: Array) -> Array:
+        model, slopes = _terms(x, with_slopes=True)
+        return np.asarray((slopes * (_EMPHASIS / model)).T)
+
+    found = optimize.least_squares(residuals, first, jacobian, (lowest, highest), ftol=1e-3)
+    smooth = cosine_basis(_SIDE - 1)[:_SMOOTH_TERMS]
+    left = smooth @ found.fun.reshape(_SIDE - 1, -1) @ smooth.T
+    return _Fit(found.x, 2 * found.cost, float(np.square(left).sum()))
+
+
+def _terms(x: Array, *, with_slopes: bool = False) -> tuple[Array, Array]:
+    """The power of a `_Fit`'s parameters at the fitted frequencies, and its slope by each."""
+    scene, noise, white = _scene(_FREQUENCIES, *x[:3]), _noise(_TABLE, *x[3:]), np.exp(x[3])
+    model = scene + _in_blocks(noise) + _NEGLIGIBLE
+    if not with_slopes:
+        return model, np.empty(0)
+    squared = np.square(_FREQUENCIES).sum(0) + x[2] ** 2 + 1e-4
+    of_scene = scene * [np.ones_like(scene), -np.log(squared) / 2, -x[1] * x[2] / squared]
+    of_noise = [np.full_like(noise, white)]
+    if len(x) > 4:
+        grain, blurs, steepness = noise - white, x[5:7, None, None], x[7]
+        squared = np.square(blurs * _TABLE).sum(0) + 1e-9
+        fall = -grain * squared ** (steepness / 2)
+        by_blur = fall * steepness / squared * blurs * _TABLE**2
+        of_noise += [grain, *by_blur, fall * np.log(squared) / 2]
+    return model, np.vstack([of_scene, _in_blocks(np.array(of_noise))])

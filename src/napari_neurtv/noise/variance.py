@@ -7,7 +7,6 @@ pooled by brightness and by place, and the simplest law that fits the pools is k
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -95,21 +94,21 @@ class _Readings:
             order = usable[np.argsort(contamination[usable], kind="stable")]
             bands = np.split(order, np.cumsum([_NOISE_BAND, _TEXTURE_BAND]) * len(order) // 63)
             leak = contamination[bands[0]].mean() / contamination[bands[1]].mean()
-        first, second, rest = ((blocks.power[:, b] / noise[b]).mean(1, dtype=float) for b in bands)
+        means = np.zeros((3, len(noise)), np.float32)
+        for mean, band in zip(means, bands, strict=True):
+            mean[band] = 1 / (noise[band] * len(band))
+        first, second, rest = (means @ blocks.power.T).astype(float)
         return cls(blocks, first, second, rest, float(min(leak, _MOST_LEAK)))
 
     def pooled(self, groups: list[Array], positions: Array, expected: Array) -> _Pools:
         """The variance over `expected` in each group of blocks, without the scene's part."""
 
-        def pools(readings: _Readings) -> _Pools:
-            rows = [readings._pool(group, positions, expected[group]) for group in groups]
-            return _Pools(*(np.array(column) for column in zip(*rows, strict=True)))
-
-        found = pools(self)
+        found = self._pools(groups, positions, expected)
         if self.leak:
             return found
         # For grain either band may hold the scene, so the lower one counts, less their mismatch.
-        second = pools(replace(self, noise=self.texture, texture=self.noise))
+        swapped = replace(self, noise=self.texture, texture=self.noise)
+        second = swapped._pools(groups, positions, expected)
         ratio = second.variance / found.variance
         # The spectrum is least exact where it is faint, so the lowest pools match the bands.
         lowest = second.variance <= np.quantile(second.variance, 0.3)
@@ -121,26 +120,40 @@ class _Readings:
             texture=found.texture + np.expm1(2 * mismatch),
         )
 
-    def _pool(self, group: Array, positions: Array, expected: Array) -> tuple[Any, ...]:
-        noise, texture, rest = (a[group] / expected for a in (self.noise, self.texture, self.rest))
+    def _pools(self, groups: list[Array], positions: Array, expected: Array) -> _Pools:
+        order, sizes = np.concatenate(groups), np.array([len(group) for group in groups])
+        starts = np.cumsum(sizes) - sizes
+        noise, texture, rest = (
+            (a / expected)[order] for a in (self.noise, self.texture, self.rest)
+        )
+
+        def total(values: Array) -> Array:
+            return np.asarray(np.add.reduceat(values, starts, axis=-1))
 
         def quietness(busy: Array) -> Array:
             # A large pulse raises all bands alike, and does not make its block busy.
-            tilt = np.maximum(busy / np.maximum(variance, 0.6 * noise), 1.5)
-            return np.asarray(tilt**-3 / np.sum(tilt**-3))
+            tilt = np.maximum(busy / np.maximum(variance.repeat(sizes), 0.6 * noise), 1.5)
+            weight = 1 / (tilt * tilt * tilt)
+            return np.asarray(weight / total(weight).repeat(sizes))
 
-        variance = (np.quantile(noise, 0.3) or noise.mean()) + 1e-20
+        lows = np.array(
+            [np.sort(part)[len(part) * 3 // 10] for part in np.split(noise, starts[1:])]
+        )
+        variance, busy = (
+            np.where(lows, lows, total(noise) / sizes) + 1e-20,
+            (2 * texture + rest) / 3,
+        )
         for _ in range(4):
             # A block's weight comes from other frequencies than its reading, and adds no bias.
-            weight = quietness((2 * texture + rest) / 3)
-            variance = weight @ np.minimum(noise, _OUTLIER * variance) + 1e-20
-        capped = np.minimum(noise, _OUTLIER * variance) / variance
-        others = quietness(rest / 1.5) / np.maximum(noise / variance / _OUTLIER, 1)
-        excess = np.maximum((others @ texture) / (others @ noise + 1e-20) - 1, 0)
-        spread = max(weight @ np.square(capped - 1), 2 / _NOISE_BAND)
-        chance = np.sqrt(spread * (weight @ weight) * self.blocks.overlap + _MODEL_ERROR**2)
+            weight = quietness(busy)
+            variance = total(weight * np.minimum(noise, _OUTLIER * variance.repeat(sizes))) + 1e-20
+        relative = noise / variance.repeat(sizes)
+        others = quietness(rest / 1.5) / np.maximum(relative / _OUTLIER, 1)
+        excess = np.maximum(total(others * texture) / (total(others * noise) + 1e-20) - 1, 0)
+        spread = total(weight * np.square(np.minimum(relative, _OUTLIER) - 1)).clip(2 / _NOISE_BAND)
+        chance = np.sqrt(spread * total(weight * weight) * self.blocks.overlap + _MODEL_ERROR**2)
         share = np.maximum(1 - excess * self.leak / (1 - self.leak), _LEAST_SHARE)
-        return weight @ positions[group], variance * share, chance, excess
+        return _Pools(total(weight * positions[order].T).T, variance * share, chance, excess)
 
 
 def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
@@ -154,9 +167,11 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     fewest, is_large = FEWEST_BLOCKS * blocks.overlap, planes.values.size >= _FREE_FORM_PIXELS
     by_signal, by_place = _by_brightness(blocks.mean, fewest), _by_cell(blocks.place, fewest)
 
+    def by_brightness(field: Array) -> _Pools:
+        return readings.pooled(by_signal, blocks.mean, field_at(field, *blocks.place.T))
+
     def fit_curve(field: Array) -> tuple[Law, Array, Array]:
-        uneven = field_at(field, *blocks.place.T)
-        return _fit_law(readings.pooled(by_signal, blocks.mean, uneven), may_curve=is_large)
+        return _fit_law(by_brightness(field), may_curve=is_large)
 
     def fit_field(curve: tuple[Law, Array, Array]) -> Array:
         if not is_large or len(by_place) < _CELLS**2 / 2:
@@ -172,10 +187,10 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
 
     # Brightness and place often go together, so each is tried first. A map must earn its place.
     flat: tuple[Law, Array, Array] = "constant", np.zeros(1), np.ones(1)
-    curve, field = fit_curve(EVEN_FIELD), EVEN_FIELD
-    least = unexplained(curve, field) * _MAP_EVIDENCE[spectrum.has_grain]
-    for start in (flat, curve):
+    curve, field, least = fit_curve(EVEN_FIELD), EVEN_FIELD, None
+    for start in (flat,) if curve[0] == "constant" else (flat, curve):
         if (trial := fit_field(start)).size > 1:
+            least = least or unexplained(curve, field) * _MAP_EVIDENCE[spectrum.has_grain]
             trial = fit_field(fit_curve(trial))
             if (left := unexplained(its_curve := fit_curve(trial), trial)) < least:
                 curve, field, least = its_curve, trial, left
@@ -192,7 +207,7 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     sigma = np.sqrt(
         np.mean(np.interp(blocks.mean, signal, variance) * field_at(field, *blocks.place.T))
     )
-    pools = readings.pooled(by_signal, blocks.mean, field_at(field, *blocks.place.T))
+    pools = by_brightness(field)
     measured = np.array([pools.position, pools.variance])
     return ChannelNoise(law, signal, variance, float(sigma), field, (0, 0), measured, is_doubtful)
 

@@ -10,20 +10,11 @@ import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.field import Field, Parameters, PullBack
+from napari_neurtv.core.products import along
 from napari_neurtv.core.sites import Axis, Derivatives, Grid, Order, Points, Sites
 
 # A factor's value, slope and curvature, each (positions, width).
 Jet = tuple[Tensor, Tensor, Tensor]
-
-
-def along(matrix: Tensor, values: Tensor, axis: int) -> Tensor:
-    """Multiply spatial axis `axis` of (tiles, channels, *grid) by `matrix`, with no transposes."""
-    shape, at = values.shape, axis + 2
-    if at == len(shape) - 1:
-        return values @ matrix.T
-    blocks = values.reshape(math.prod(shape[:at]), shape[at], -1)
-    product = torch.bmm(matrix.expand(len(blocks), -1, -1), blocks)
-    return product.view(*shape[:at], len(matrix), *shape[at + 1 :])
 
 
 def cosine_frequencies(domain: Axis, width: int, like: Tensor) -> Tensor:
