@@ -54,6 +54,14 @@ def test_unrelated_planes_are_no_worse_than_apart(rng, psnr, axes, tints):
     assert psnr(denoise(noisy, channel_axis=-1, **axes).restored, clean) > apart - 0.1
 
 
+@pytest.mark.parametrize("axes", [{"time_axis": 0}, {}], ids=["movie", "volume"])
+def test_unrelated_planes_are_told_apart_at_a_few_photons(rng, psnr, axes):
+    clean = 0.5 + 3 * np.stack([CAMERA[60 * i :, 100 + 50 * (i % 3) :][:96, :96] for i in range(7)])
+    noisy = rng.poisson(clean)
+    apart = psnr(denoise(noisy, stack_axes=[0]).restored, clean)
+    assert psnr(denoise(noisy, **axes).restored, clean) > apart - 0.1
+
+
 @pytest.mark.parametrize(("width", "height"), [(0.8, 10), (1.5, 8), (4, 3), (30, 1)])
 def test_an_event_of_one_frame_keeps_its_height_and_stays_in_its_frame(rng, width, height):
     event = 0.04 * height * (spot(12, 14, width) + spot(34, 30, width))

@@ -137,11 +137,11 @@ def _add_choices(command: argparse.ArgumentParser, spec: TaskSpec) -> None:
         add_depth = partial(command.add_mutually_exclusive_group().add_argument, dest="volume")
         add_depth(
             "--slices-apart", action="store_const", const=False,
-            help="solve each slice along Z by itself, as by default",
+            help="solve each slice along Z by itself" + ", as by default" * spec.fills_gaps,
         )  # fmt: skip
         add_depth(
             "--volume", action="store_const", const=True,
-            help="solve Z in 3-D. A lone unknown axis counts as Z",
+            help="solve Z in 3-D, and count a lone unknown axis as Z",
         )  # fmt: skip
     add("--scheduler", metavar="ADDRESS", help="a dask.distributed cluster, for .zarr output")
 

@@ -15,8 +15,9 @@ from napari_neurtv.grid.batch import Batch
 # Frames are compared between these blurs, at every second pixel, and moved by up to `_REACH` such.
 _BAND, _REACH = (1.5, 4.0), 3
 _NOISE_IN_BAND = 0.023  # the share of white noise's variance that passes
-# Frames are unrelated if most of that band is signal, and little of the signal is shared.
-_CLEAR_SIGNAL, _LEAST_SHARED = 0.5, 0.4
+# Frames are unrelated if this much of that band is signal, and less than this of it is shared.
+# Slices need more, since a scene that moves gains from its frames and seems to share less.
+_CLEAR_SIGNAL, _LEAST_SHARED, _LEAST_SHARED_BY_SLICES = 0.15, 0.55, 0.7
 
 _LASTING_RADIUS, _LASTING_MARGIN = 5.0, 1.05
 
@@ -49,7 +50,8 @@ def are_related(batch: Batch, unit: float) -> bool:
         for down, right in product(range(2 * _REACH + 1), repeat=2)
     ]
     best = torch.stack(shared).amax(0).mean()
-    return data.is_meta or bool((signal < _CLEAR_SIGNAL) | (best > _LEAST_SHARED * signal))
+    least = _LEAST_SHARED if batch.is_run else _LEAST_SHARED_BY_SLICES
+    return data.is_meta or bool((signal < _CLEAR_SIGNAL) | (best > least * signal))
 
 
 def lasting_part(residual: Tensor, grid: Grid) -> Tensor:

@@ -46,9 +46,12 @@ class AxisRoles:
     ) -> AxisRoles:
         """With the user's choices where they apply, and the defaults in place of None."""
         can_join = not TASKS[task].has_bands
+        if volume is None:
+            # A fill would copy from the next slices even where they differ.
+            volume = not TASKS[task].fills_gaps
         return cls(
             letters,
-            volume=can_join and "Z" in letters and bool(volume),
+            volume=can_join and "Z" in letters and volume,
             movie=can_join and "T" in letters and movie is not False,
         )
 

@@ -223,7 +223,7 @@ class ImagePanel(Form):
         joined = {} if self._layer is None else _JOINED.get(self._layer, {})
         with self.movie.changed.blocked(), self.volume.changed.blocked():
             self.movie.value = joined.get("movie", True)
-            self.volume.value = joined.get("volume", False)
+            self.volume.value = joined.get("volume", not is_inpainting)
         self.reveal(self._axes, len(self.roles) > 2)
         self.reveal(self.movie, bool({"T", "Z"} & set(letters)) and not spec.has_bands)
         self.movie.native.setVisible("T" in letters)
