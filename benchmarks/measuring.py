@@ -29,6 +29,12 @@ def median_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
     return statistics.median(timed(work)[1] for _ in range(repeats))
 
 
+def alternating_seconds(*works: Callable[[], Any], repeats: int = 3) -> list[float]:
+    """The median time of each. They take turns, so that a change of the machine's pace hits all."""
+    rounds = [[timed(work)[1] for work in works] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
 def peak_gb() -> float:
     """This process's peak resident memory."""
     status = Path("/proc/self/status")

@@ -1,4 +1,4 @@
-"""Grids: speed beside BM3D, growth with size, a large cube's memory, and a step's FLOP rate.
+"""Grids: speed beside BM3D, use of the cores, growth with size, and the hot loops' FLOP rates.
 
     python benchmarks/speed.py
 
@@ -7,18 +7,29 @@ The exit code is 1 if a target is missed.
 
 from __future__ import annotations
 
+import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import torch
-from measuring import in_new_process, machine, median_seconds, peak_gb, timed, verdict
-from methods import block_matching, subspace_block_matching
+from measuring import (
+    alternating_seconds,
+    in_new_process,
+    machine,
+    median_seconds,
+    peak_gb,
+    timed,
+    verdict,
+)
+from methods import block_matching
 from skimage import data
 from suites import Case
-from torch.utils.flop_counter import FlopCounterMode
 
-from napari_neurtv import Settings, denoise, denoise_hsi, jobs
-from napari_neurtv.problems.problem import GridProblem
+from napari_neurtv import denoise, denoise_hsi
+from napari_neurtv.core import nl_ridge
+from napari_neurtv.core.patches import Patches
+from napari_neurtv.core.products import along
 
 SIGMA = 0.1
 
@@ -45,52 +56,69 @@ def large_cube() -> tuple[float, float]:
     return timed(lambda: denoise_hsi(cube, device="cpu"))[1], peak_gb()
 
 
-def flop_rates(image: np.ndarray) -> None:
-    """Only matrix products are counted, so the rest of the work shows as a lower rate."""
-    square = torch.randn(1024, 1024)
-    peak = 2 * 1024**3 / median_seconds(lambda: square @ square, 21)
-    print(f"matrix product, 1024 a side: {peak / 1e9:.0f} GFLOP/s")
-    problem = GridProblem("denoise", image, channel_axis=-1)
-    for name, settings in (
-        ("a step of local NeurTV", Settings(non_local=False, device="cpu")),
-        ("the default solve, guide included, by step", Settings(device="cpu")),
+def flop_rates() -> None:
+    """On one core and one tile. The limit is the fastest large product that torch has."""
+    square, side, members = torch.randn(1024, 1024), 136, 24
+    blocked = square.to_mkldnn() if torch.backends.mkldnn.is_available() else square
+    products = (partial(torch.nn.functional.linear, each, square) for each in (square, blocked))
+    limit = 2 * 1024**3 / min(median_seconds(each, 15) for each in products)
+    print(f"one core's limit: {limit / 1e9:.0f} GFLOP/s")
+    tile, matrix = torch.rand(3, 1, side, side), torch.rand(side, side)
+    patches = Patches.of((1, side, side), (10, 10), (7, 7), (23, 23), tile.device)
+    features, offsets = nl_ridge.describe(tile, patches)
+    match = partial(nl_ridge.match_compiled, features, offsets, patches, members)
+    groups, count = match(), len(patches.references)
+    # Half a Gram matrix, its inverse, and the product with the noisy group.
+    per_group = 3 * members**2 * patches.pixels.numel() + 2 * members**3
+    rebuild = partial(nl_ridge.rebuild, tile, tile, torch.ones_like(tile), groups, patches)
+    for name, work, flops in (
+        ("products", partial(along, matrix, tile, 0), 6 * side**3),
+        ("matching", match, 3 * count * patches.candidates.numel() * len(offsets)),
+        ("rebuilding", rebuild, 3 * count * per_group),
     ):
-        counted, *clocked = (jobs.start(problem, settings) for _ in range(4))
-        with FlopCounterMode(display=False) as counter:
-            list(counted.steps())
-        seconds = np.median([timed(lambda j=job: list(j.steps()))[1] for job in clocked])
-        flops, steps = counter.get_total_flops(), counted.settings.max_num_iter
-        print(
-            f"{name}: {flops / steps / 1e9:.2f} GFLOP in {1e3 * seconds / steps:.1f} ms, "
-            f"{flops / seconds / peak:.0%} of that rate"
-        )
+        rate = flops / median_seconds(work, 51)
+        print(f"{name}: {rate / 1e9:.0f} GFLOP/s, or {rate / limit:.0%} of the limit")
+
+
+def solve(case: Case, threads: int | None = None) -> None:
+    usual = torch.get_num_threads()
+    torch.set_num_threads(threads or usual)
+    denoise(case.given, channel_axis=-1, device="cpu")
+    torch.set_num_threads(usual)
+
+
+def beside_a_busy_process(case: Case) -> None:
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            solve(case)
+        finally:
+            busy.kill()
 
 
 def main() -> int:
     print(machine(), flush=True)
-    small, large, cube = photograph(256), photograph(810), noisy_cube(256, 31)
-
-    def ours(case: Case) -> float:
-        return median_seconds(lambda: denoise(case.given, channel_axis=-1, device="cpu"))
-
-    ours(small)
-    usual, peer = ours(small), median_seconds(lambda: block_matching(small, 1.0))
-    local = median_seconds(
-        lambda: denoise(small.given, channel_axis=-1, non_local=False, device="cpu")
+    small, middle, large = (photograph(side) for side in (256, 768, 810))
+    solve(small)
+    usual, peer, tenfold = alternating_seconds(
+        partial(solve, small), partial(block_matching, small, 1.0), partial(solve, large), repeats=7
     )
-    print(
-        f"256×256 RGB: NeurTV {usual:.2f} s, without non_local {local:.2f} s, bm3d_rgb {peer:.2f} s"
-    )
-    met = verdict("times faster than bm3d_rgb", peer / usual, at_least=6)
-    met &= verdict("time for ten times the pixels", ours(large) / usual, at_most=13)
+    print(f"256×256 RGB: NeurTV {usual:.2f} s, bm3d_rgb {peer:.2f} s")
+    met = verdict("times faster than bm3d_rgb", peer / usual, at_least=18)
+    met &= verdict("time for ten times the pixels", tenfold / usual, at_most=13)
 
-    usual = median_seconds(lambda: denoise_hsi(cube, device="cpu"))
-    peer = timed(lambda: subspace_block_matching(Case(cube, cube, SIGMA), 6))[1]
-    print(f"256×256×31: NeurTV {usual:.2f} s, BM3D on 6 eigen-images {peer:.2f} s")
-    met &= verdict("share of the peer's time", usual / peer, at_most=0.5)
+    one, two, shared = alternating_seconds(
+        *(partial(solve, middle, threads) for threads in (1, 2)),
+        partial(beside_a_busy_process, middle),
+        repeats=5,
+    )
+    print(f"768×768 RGB: {one:.2f} s on one core, {two:.2f} s on two")
+    met &= verdict("two cores, times faster than one", one / two, at_least=1.65)
+    met &= verdict("time beside a busy process", shared / two, at_most=2)
+
     seconds, gigabytes = in_new_process(large_cube)
     met &= verdict(f"peak GB for 512×512×200, in {seconds:.0f} s", gigabytes, at_most=3)
-    flop_rates(small.given)
+    torch.set_num_threads(1)
+    flop_rates()
     return 0 if met else 1
 
 

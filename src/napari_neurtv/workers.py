@@ -12,16 +12,19 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _here = threading.local()
 _starting = threading.Lock()
+_holders, _held, _counting = 0, ExitStack(), threading.Lock()
 
 
 def _cores() -> int:
@@ -84,3 +87,26 @@ def each(
         yield running.popleft().result()
     while running:
         yield running.popleft().result()
+
+
+@cache
+def _blas() -> Any:
+    """The BLAS libraries with a pool of their own. Those on OpenMP or MKL follow torch's count."""
+    return ThreadpoolController().select(threading_layer="pthreads")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """NumPy's thread count is the whole process's, so the last solve to leave puts it back."""
+    global _holders
+    with _counting:
+        if not _holders:
+            _held.enter_context(_blas().limit(limits=1))
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _counting:
+            _holders -= 1
+            if not _holders:
+                _held.close()

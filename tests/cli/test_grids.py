@@ -18,7 +18,7 @@ HOLE = np.s_[2:5, 3:6]
         ("TZCYX", "denoise --frames-apart --slices-apart", 2, None, (0, 1), [500, 250]),
         ("CZTYX", "denoise --volume", 0, 2, (), [2000, 500, 250]),
         ("TZYX", "inpaint --missing-value 0", None, 0, (1,), [500, 250]),
-        ("YXZ", "denoise", None, None, (), [500, 250, 2000]),
+        ("YXZ", "denoise", None, None, (), [0.5, 0.25, 2]),
         ("YXZ", "inpaint", None, None, (2,), [500, 250]),
         ("QTYX", "denoise", None, 1, (0,), [500, 250]),
         ("CYXS", "denoise", 3, None, (0,), [500, 250]),

@@ -11,6 +11,7 @@ import torch
 from scipy import ndimage
 from scipy.sparse import csgraph
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.local_noise import reference_power
 from napari_neurtv.defaults import only_fills
@@ -79,6 +80,7 @@ def outlier_threshold(task: Task, settings: Settings) -> float:
     return usual if settings.gamma is None else settings.gamma
 
 
+@workers.one_blas_thread()
 def measure(problem: GridProblem, settings: Settings) -> Calibration:
     layout, task = layout_of(problem), problem.task
     raw, known, corners = sample_windows(problem, layout)
@@ -112,7 +114,7 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
         noise = [ChannelNoise.constant(measure_level(each, WHITE)[0] ** 0.5) for each in sample]
     else:
         sample, noise, spectra, related = estimation.measure_channels(
-            sample, _related(planes), remove_lines=settings.remove_stripes
+            sample, _related(planes), workers.each, remove_lines=settings.remove_stripes
         )
         planes = np.stack([each.values for each in sample], 1)
     if has_alpha := _has_alpha(problem, layout, noise):
@@ -153,7 +155,7 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
     channels = [replace(sample[c], values=planes[:, c]) for c in range(len(basis))]
     components = estimation.as_components(channels, calibration.channel_noise, calibration.basis)
     is_given = settings.sigma is not None or settings.gain is not None
-    powers, is_doubtful = estimation.measure_components(components, spectra[0])
+    powers, is_doubtful = estimation.measure_components(components, spectra[0], workers.each)
     model = replace(calibration.noise, is_doubtful=is_doubtful)
     model = estimation.with_powers(model, powers, basis, keep_channels=is_given)
     return replace(calibration, noise=model)
@@ -180,10 +182,13 @@ def _standardised(raw: Array, known: Array) -> tuple[Array, Array, Array]:
     """Each channel centred, divided by its span and with its gaps filled; the centre; the span."""
     channels = raw.shape[1]
     offset, span = np.full(channels, np.nan), np.zeros(channels)
-    for c in np.flatnonzero(known.any((0, 2, 3))).tolist():
+
+    def measure_range(c: int) -> None:
         values = raw[:, c][known[:, c]].astype(float)
         low, high = _limits(values)
         offset[c], span[c] = values.clip(low, high).mean(), high - low
+
+    list(workers.each(measure_range, np.flatnonzero(known.any((0, 2, 3))).tolist()))
     live = np.flatnonzero(span > 0 if span.any() else np.isfinite(offset))
     absent = np.flatnonzero(np.isnan(offset))
     offset[absent] = np.interp(absent, live, offset[live])
@@ -233,5 +238,9 @@ def _slope_covariance(planes: Array) -> Array:
 
 def _slopes(planes: Array, blur: float) -> Array:
     """(channels, values), after a blur that suppresses noise and gaps."""
-    smooth = ndimage.gaussian_filter(planes, blur, axes=(2, 3), truncate=2.5).swapaxes(0, 1)
-    return np.hstack([np.diff(smooth, axis=axis).reshape(len(smooth), -1) for axis in (2, 3)])
+
+    def slopes(channel: Array) -> Array:
+        smooth = ndimage.gaussian_filter(channel, blur, axes=(1, 2), truncate=2.5)
+        return np.concatenate([np.diff(smooth, axis=axis).ravel() for axis in (1, 2)])
+
+    return np.stack(list(workers.each(slopes, planes.swapaxes(0, 1))))

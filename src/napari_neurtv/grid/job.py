@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_neurtv import devices
+from napari_neurtv import devices, workers
 from napari_neurtv.arrays import Array, result_dtype
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.grid_terms import Observed
@@ -103,6 +103,7 @@ class GridJob:
                 self._use_less_memory(error)
             yield self._turns.done
 
+    @workers.one_blas_thread()
     def snapshot(self, *, maps: bool = True) -> Restoration:
         fit, history = self._current_fit(), self._turns.history.per_value()
         return self._reporter.restoration(fit, history, self._turns.done, maps=maps)

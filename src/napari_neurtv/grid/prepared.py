@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array
 from napari_neurtv.defaults import only_fills
 from napari_neurtv.grid.calibration import (
@@ -72,14 +73,16 @@ def prepare(
 
     gamma, noise = outlier_threshold(task, settings), calibration.channel_noise
     if denoises and raw.ndim > 3:
-        hot = np.zeros(values.shape, bool)
-        for index in np.ndindex(values.shape[:-2]):
-            if settings.remove_hot_pixels:
-                hot[index] = _hot_pixels(values[index], noise[index[1]], places, gamma)
+        hot, planes = np.zeros(values.shape, bool), list(np.ndindex(values.shape[:-2]))
+
+        def find(index: tuple[int, ...]) -> None:
+            hot[index] = _hot_pixels(values[index], noise[index[1]], places, gamma)
+
+        list(workers.each(find, planes if settings.remove_hot_pixels else ()))
         if hot.any():
             known = known & ~hot
             fill_gaps(values, known)
-        for index in np.ndindex(values.shape[:-2]):
+        for index in planes:
             values[index] -= line_offsets(values[index], noise[index[1]].line_sigmas)
     values[:, ~calibration.observed] = 0
     return Prepared(

@@ -178,10 +178,11 @@ def denoising_phases(
     guided = replace(local, steps=4, kappa=0.3 * kappa, rule=_GUIDED)
     if series_axes:
         # Here the guides leave the penalty little to add.
-        middle = [replace(guided, guide=each, steps=1) for each in _SERIES_GUIDES[series_axes]]
+        deep, flat = _SERIES_GUIDES[series_axes]
         return [
             replace(restart, guide=_COMPONENT_GUIDE),
-            *middle,
+            replace(restart, guide=deep),
+            replace(guided, guide=flat, steps=1),
             replace(restart, guide=_MOVIE_FINAL_GUIDE if is_movie else _VOLUME_FINAL_GUIDE),
         ]
     pilot = replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0)

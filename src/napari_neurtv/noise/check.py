@@ -34,7 +34,7 @@ _DETAIL, _STRUCTURE = _RADIUS > 0, _RADIUS < 3
 _QUIET_SHARE, _BUSY_SHARE = 0.3, 0.15
 # Shares of the data's range. Noise under the first does not show, and grain over the second does.
 _NEGLIGIBLE, _VISIBLE = 0.008, 0.02
-# Limits on the residual's power over the model's; benchmarks/fit_noise_constants.py shows the gap.
+# Limits on the residual's power over the model's; benchmarks/fit_noise_constants.py tries them.
 _LEAST_REMOVED, _MOST_STRUCTURE = 0.3, 1.35
 _MOST_GRAIN_LEFT, _EVEN_GRAIN = 5.0, 2.5
 

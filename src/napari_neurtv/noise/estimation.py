@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +16,7 @@ from napari_neurtv.noise.model import ChannelNoise, NoiseModel, field_at
 from napari_neurtv.noise.spectrum import WHITE, Spectrum, measure_spectrum
 from napari_neurtv.noise.variance import measure_level, measure_variance
 
+Deal = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, on any workers
 # Later components are taken to have the spectrum of the last of these.
 _MOST_SPECTRA = 4
 _OBVIOUS = 6.0  # γ for the hot pixels that are set aside before any noise is known
@@ -65,7 +67,7 @@ def _without_hot_pixels(values: Array) -> Array:
 
 
 def measure_channels(
-    channels: Sequence[Planes], related: Array, *, remove_lines: bool
+    channels: Sequence[Planes], related: Array, deal: Deal, *, remove_lines: bool
 ) -> tuple[list[Planes], list[ChannelNoise], list[Spectrum], Array]:
     """The channels without their defects, each one's noise and spectrum, and which are related.
 
@@ -73,39 +75,39 @@ def measure_channels(
     """
     is_apart = related.sum() == len(related)
     groups = [[each] for each in channels] if is_apart else [channels]
-    found = [each for group in groups for each in _measure_together(group, remove_lines)]
+    found = [each for group in groups for each in _measure_together(group, deal, remove_lines)]
     if not related.all() and any(spectrum.has_grain for *_, spectrum in found):
         # Blotches of colour noise also make channels look unlike.
-        related, found = np.ones_like(related), _measure_together(channels, remove_lines)
+        related, found = np.ones_like(related), _measure_together(channels, deal, remove_lines)
     cleaned, noise, spectra = map(list, zip(*found, strict=True))
     return cleaned, noise, spectra, related
 
 
 def _measure_together(
-    channels: Sequence[Planes], remove_lines: bool
+    channels: Sequence[Planes], deal: Deal, remove_lines: bool
 ) -> list[tuple[Planes, ChannelNoise, Spectrum]]:
     """All get the spectrum of their mean."""
-    is_noisy = [not defects.is_noise_free(each.values, each.known) for each in channels]
-    channels, line_sigmas = zip(
-        *(
-            _cleaned(each, remove_lines=remove_lines) if has_noise else (each, (0.0, 0.0))
-            for each, has_noise in zip(channels, is_noisy, strict=True)
-        ),
-        strict=True,
-    )
-    noisy = [each for each, has_noise in zip(channels, is_noisy, strict=True) if has_noise]
+
+    def clean(planes: Planes) -> tuple[Planes, tuple[float, float] | None]:
+        if defects.is_noise_free(planes.values, planes.known):
+            return planes, None
+        return _cleaned(planes, remove_lines=remove_lines)
+
+    cleaned = list(deal(clean, channels))
+    noisy = [planes for planes, sigmas in cleaned if sigmas]
     spectrum = WHITE
     if noisy:
         spectrum = measure_spectrum(replace(noisy[0], values=np.mean([c.values for c in noisy], 0)))
     # The mean's amplitude is no channel's own. `measure_components` settles that.
     shape = spectrum if len(channels) == 1 else replace(spectrum, anchor=None)
-    noise = [
-        replace(measure_variance(each, shape), line_sigmas=sigmas)
-        if has_noise
-        else ChannelNoise.constant(0)
-        for each, has_noise, sigmas in zip(channels, is_noisy, line_sigmas, strict=True)
-    ]
-    return [(*pair, spectrum) for pair in zip(channels, noise, strict=True)]
+
+    def measure(channel: tuple[Planes, tuple[float, float] | None]) -> ChannelNoise:
+        if (sigmas := channel[1]) is None:
+            return ChannelNoise.constant(0)
+        return replace(measure_variance(channel[0], shape), line_sigmas=sigmas)
+
+    pairs = zip(cleaned, deal(measure, cleaned), strict=True)
+    return [(planes, noise, spectrum) for (planes, _), noise in pairs]
 
 
 def from_camera(
@@ -186,27 +188,31 @@ def with_powers(
     )
 
 
-def measure_components(components: Sequence[Planes], first: Spectrum) -> tuple[Array, bool]:
+def measure_components(
+    components: Sequence[Planes], first: Spectrum, deal: Deal
+) -> tuple[Array, bool]:
     """Each component's table of power over its `variance`, and whether any is doubtful.
 
     Channels may share their noise, as after demosaicing or in a grey picture saved as RGB.
     `first` is the spectrum of the channels' mean.
     """
-    tables, errors, spectra = [], [], []
     may_have_grain = not first.is_white or first.doubtful is not None
-    for index, planes in enumerate(components):
-        if index < _MOST_SPECTRA and (may_have_grain or (index and len(components) == 3)):
-            coarse = index > 0 and first.has_grain
-            spectra.append(measure_spectrum(planes, expect_coarse=coarse))
-        else:
-            spectra.append(replace(spectra[-1] if spectra else first, anchor=None))
-        spectrum = spectra[-1]
+
+    def own_spectrum(index: int) -> Spectrum:
+        if may_have_grain or (index and len(components) == 3):
+            return measure_spectrum(components[index], expect_coarse=index > 0 and first.has_grain)
+        return replace(first, anchor=None)
+
+    def level_and_error(index: int) -> tuple[float, float]:
+        spectrum = spectra[index]
         if spectrum.anchor is not None and not spectrum.is_white:
-            level, error = 1 / spectrum.anchor[:, -1].sum(), 0.0
-        else:
-            level, error = measure_level(planes, spectrum)
-        tables.append(level * spectrum.noise)
-        errors.append(error)
+            return 1 / spectrum.anchor[:, -1].sum(), 0.0
+        return measure_level(components[index], spectrum)
+
+    spectra = list(deal(own_spectrum, range(min(len(components), _MOST_SPECTRA))))
+    spectra += [replace(spectra[-1], anchor=None)] * (len(components) - len(spectra))
+    found, errors = zip(*deal(level_and_error, range(len(components))), strict=True)
+    tables = [level * spectrum.noise for level, spectrum in zip(found, spectra, strict=True)]
     brightness, is_doubtful = spectra[0], spectra[0].doubtful is not None
     if brightness.doubtful is not None and brightness.anchor is not None:
         # Colour differences hold less scene. Grain that they show too is in every channel.

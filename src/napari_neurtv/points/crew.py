@@ -5,16 +5,12 @@ Work is cut by the data's size alone and joined in order, so no result depends o
 
 from __future__ import annotations
 
-import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import wait
-from contextlib import ExitStack, contextmanager
-from functools import cache, partial
-from typing import Any, TypeVar
-
-from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
+from functools import partial
+from typing import TypeVar
 
 from napari_neurtv import workers
 from napari_neurtv.points.progress import Work
@@ -22,7 +18,6 @@ from napari_neurtv.points.progress import Work
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _SECONDS_PER_TURN = 0.05  # short enough for Stop, and long beside the wait for the last worker
-_holders, _held, _counting = 0, ExitStack(), threading.Lock()
 
 
 def together(works: Iterable[Work[Result]], device: str = "cpu") -> Work[list[Result]]:
@@ -65,26 +60,3 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> Work[list
         return function(item)
 
     return together(map(at_once, items))
-
-
-@cache
-def _blas() -> Any:
-    """The BLAS libraries with a pool of their own. Those on OpenMP or MKL follow torch's count."""
-    return ThreadpoolController().select(threading_layer="pthreads")
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """NumPy's thread count is the whole process's, so the last solve to leave puts it back."""
-    global _holders
-    with _counting:
-        if not _holders:
-            _held.enter_context(_blas().limit(limits=1))
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _counting:
-            _holders -= 1
-            if not _holders:
-                _held.close()

@@ -14,7 +14,6 @@ from napari_neurtv.core.fields.field import Parameters
 from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.cover import Cover
-from napari_neurtv.points.crew import one_blas_thread
 from napari_neurtv.points.evidence import Decoder
 from napari_neurtv.points.inputs import read_coordinates, read_sections
 from napari_neurtv.points.networks import Architecture
@@ -24,6 +23,7 @@ from napari_neurtv.result import FittedField
 from napari_neurtv.saved_fits import SavedFit
 from napari_neurtv.settings import Settings, resolve
 from napari_neurtv.tasks import Task
+from napari_neurtv.workers import one_blas_thread
 
 _POINTS_PER_BLEND = 2**18
 _MOST_LISTED = 8

@@ -13,7 +13,6 @@ from napari_neurtv.devices import resolve_device
 from napari_neurtv.points import networks
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.columns import ColumnModel
-from napari_neurtv.points.crew import one_blas_thread
 from napari_neurtv.points.cross_validation import SplineChoice, cross_validate
 from napari_neurtv.points.evidence import Model
 from napari_neurtv.points.expression.measurements import kind_of
@@ -38,6 +37,7 @@ from napari_neurtv.problems.problem import PointProblem
 from napari_neurtv.result import FittedField, Restoration
 from napari_neurtv.settings import Resolved, Settings, resolve
 from napari_neurtv.tasks import TASKS
+from napari_neurtv.workers import one_blas_thread
 
 _MODEL_SETTINGS = ("rank", "zeros", "expression_kind", "gamma", "seed")
 _MANY_REPEATED = 0.2

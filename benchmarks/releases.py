@@ -1,0 +1,60 @@
+"""Clouds and cubes beside an older release: time as a ratio, and quality.
+
+    python benchmarks/releases.py --baseline DIR [--data DIR]
+
+The baseline DIR is a checkout of another commit, such as `git worktree add DIR 3f2b817`. The data
+DIR is laid out as suites.py says. The exit code is 1 if a target is missed.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from measuring import in_new_process, machine, timed, verdict
+
+COMPARED, LEAST_SPEED_UP, REPEATS = ("clouds, 20%", "cubes, σ 0.2"), 2.0, 3
+
+
+def measure(suite: str, folder: Path | None, baseline: Path | None) -> tuple[float, float]:
+    """The mean seconds and score over the suite's cases."""
+    if baseline is not None:
+        sys.path.insert(0, str(baseline / "src"))
+    from methods import METHODS
+    from suites import SUITES
+
+    import napari_neurtv
+
+    if baseline is not None and not Path(napari_neurtv.__file__).is_relative_to(baseline):
+        raise SystemExit(f"{baseline} holds no src/napari_neurtv")
+    kind, make = SUITES[suite]
+    cases, (method, _) = make(folder), METHODS[kind]["NeurTV"]
+    method(cases[0].quarter(), None)  # loads the libraries
+    runs = [(*timed(partial(method, case, None)), case) for case in cases]
+    return tuple(np.mean([(seconds, case.score(result)) for result, seconds, case in runs], 0))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--baseline", type=Path, metavar="DIR", required=True)
+    parser.add_argument("--data", type=Path, metavar="DIR")
+    arguments = parser.parse_args()
+    print(machine(), flush=True)
+    met, sources = True, (None, arguments.baseline.resolve())
+    for suite in COMPARED:
+        runs = [
+            [in_new_process(measure, suite, arguments.data, source) for source in sources]
+            for _ in range(REPEATS)
+        ]
+        ours, theirs = np.median(runs, 0)
+        for name, (seconds, score) in (("this code", ours), ("baseline", theirs)):
+            print(f"{suite}, {name}: {seconds:.2f} s a case, score {score:.4f}")
+        met &= verdict("Speed-up", theirs[0] / ours[0], at_least=LEAST_SPEED_UP)
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
