@@ -24,6 +24,7 @@ from tifffile import imread
 
 from napari_neurtv import denoise
 
+np.trapz = np.trapezoid  # noqa: NPY201  bm3d needs the old name for a spectrum
 BLURS = (0, 0.5, 0.7, 1, 1.4, 2, 2.8, 4, 6)
 SIGNAL_BINS, SPECTRUM_BLUR = 16, 0.008  # the blur is a share of all frequencies
 # Brightness and two colour differences.

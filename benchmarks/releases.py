@@ -12,29 +12,37 @@ import argparse
 import sys
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from measuring import in_new_process, machine, timed, verdict
 
-COMPARED, LEAST_SPEED_UP, REPEATS = ("clouds, 20%", "cubes, σ 0.2"), 2.0, 3
+TASKS = {"clouds, 20%": "restore_points", "cubes, σ 0.2": "denoise_hsi"}
+LEAST_SPEED_UP, REPEATS = 2.0, 3
 
 
-def measure(suite: str, folder: Path | None, baseline: Path | None) -> tuple[float, float]:
-    """The mean seconds and score over the suite's cases."""
+def solve_all(task: str, inputs: list[tuple[np.ndarray, ...]], baseline: Path | None) -> list[Any]:
+    """Each result with its seconds."""
     if baseline is not None:
         sys.path.insert(0, str(baseline / "src"))
-    from methods import METHODS
-    from suites import SUITES
-
     import napari_neurtv
 
     if baseline is not None and not Path(napari_neurtv.__file__).is_relative_to(baseline):
         raise SystemExit(f"{baseline} holds no src/napari_neurtv")
-    kind, make = SUITES[suite]
-    cases, (method, _) = make(folder), METHODS[kind]["NeurTV"]
-    method(cases[0].quarter(), None)  # loads the libraries
-    runs = [(*timed(partial(method, case, None)), case) for case in cases]
-    return tuple(np.mean([(seconds, case.score(result)) for result, seconds, case in runs], 0))
+    solve = partial(getattr(napari_neurtv, task), device="cpu")
+    solve(*inputs[0])  # loads the libraries
+    return [timed(lambda each=each: solve(*each).restored) for each in inputs]
+
+
+def measure(suite: str, folder: Path | None, baseline: Path | None) -> tuple[float, float]:
+    """The mean seconds and score over the suite's cases."""
+    from suites import SUITES  # not at the top, where the baseline's process would load this code
+
+    cases = SUITES[suite][1](folder)
+    inputs = [(c.given,) if c.positions is None else (c.positions, c.given) for c in cases]
+    results, times = zip(*in_new_process(solve_all, TASKS[suite], inputs, baseline), strict=True)
+    scores = [case.score(result) for case, result in zip(cases, results, strict=True)]
+    return float(np.mean(times)), float(np.mean(scores))
 
 
 def main() -> int:
@@ -44,10 +52,9 @@ def main() -> int:
     arguments = parser.parse_args()
     print(machine(), flush=True)
     met, sources = True, (None, arguments.baseline.resolve())
-    for suite in COMPARED:
+    for suite in TASKS:
         runs = [
-            [in_new_process(measure, suite, arguments.data, source) for source in sources]
-            for _ in range(REPEATS)
+            [measure(suite, arguments.data, source) for source in sources] for _ in range(REPEATS)
         ]
         ours, theirs = np.median(runs, 0)
         for name, (seconds, score) in (("this code", ours), ("baseline", theirs)):
