@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from napari_neurtv.core.products import along
+from napari_neurtv.core.products import along, times
 from napari_neurtv.kernels import products
 
 
@@ -20,6 +20,14 @@ def test_each_form_multiplies_each_axis(shape):
                 assert min(shape[-2:]) < 8, "only what is smaller than a block is left to torch"
             else:
                 np.testing.assert_allclose(compiled, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("tiles", [2, 9, 40])
+def test_a_shared_matrix_in_either_order_of_storage(tiles):
+    random = torch.Generator().manual_seed(0)
+    values, matrix = (torch.randn(shape, generator=random) for shape in ((tiles, 3, 50), (50, 70)))
+    for stored in (matrix, matrix.T.contiguous().T):
+        np.testing.assert_allclose(times(values, stored), values @ matrix, atol=1e-4)
 
 
 def test_gradients_pass_through():

@@ -10,6 +10,11 @@ from torch import Tensor
 _HAS_WIDE_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
+def times(values: Tensor, matrix: Tensor) -> Tensor:
+    """`values @ matrix`, which is faster where all tiles share the matrix."""
+    return along(matrix.T, values, values.ndim - 3) if matrix.ndim == 2 else values @ matrix
+
+
 def along(matrix: Tensor, values: Tensor, axis: int) -> Tensor:
     """Multiply spatial axis `axis` of (tiles, channels, *grid) by `matrix`."""
     shape, at = values.shape, axis + 2

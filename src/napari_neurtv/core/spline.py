@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.waves import Waves
+from napari_neurtv.core.products import times
 from napari_neurtv.core.sites import axis_pairs, gradient_orders, order_along
 
 
@@ -44,7 +45,7 @@ class Spline:
     def __init__(self, design: Tensor, root: Tensor, precision: Tensor) -> None:
         self._dtype, self._penalty_root = design.dtype, root.to(design.dtype)
         # The large product may be rounded, because the kernel stays exactly a Gram matrix.
-        self._whitened = design.mT.contiguous() @ self._penalty_root
+        self._whitened = times(design.mT.contiguous(), self._penalty_root)
         whitened, self._root = self._whitened.double(), precision.double().sqrt()
         self._kernel = whitened @ whitened.mT
         # No cached_property: in Python 3.11 all workers would wait for its one lock.
@@ -71,9 +72,9 @@ class Spline:
         root, basis, gain = (part.to(device) for part in parts)
 
         def precondition(gradient: Tensor) -> Tensor:
-            whitened = gradient @ root
+            whitened = times(gradient, root)
             explained = _apply(gain, whitened @ basis.mT) @ basis
-            return whitened.sub_(explained).div_(strength) @ root.T
+            return times(whitened.sub_(explained).div_(strength), root.T)
 
         return precondition
 

@@ -18,7 +18,7 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.kernels.lanes import compiled, spread
 
 _ROWS, _COLUMNS = 8, 16  # of a block, and so the least that a product may have
-_LONGEST = 320  # beyond this a tile leaves the cache, and a library's packing pays
+_LONGEST = 1024  # beyond this a strip leaves the cache, and a library's packing pays
 _ROW = ir.VectorType(ir.FloatType(), _COLUMNS)
 
 
@@ -28,6 +28,10 @@ def along(matrix: Array, values: Array, axis: int) -> Array | None:
     The shapes are worked out in NumPy, since each of torch's views hands over the GIL.
     """
     shape = values.shape
+    if axis == len(shape) - 1 and values.size < matrix.size and matrix.flags.c_contiguous:
+        # The values are the cheaper to transpose.
+        turned = along(matrix, values.reshape(-1, shape[axis]).T, 0)
+        return None if turned is None else np.ascontiguousarray(turned.T).reshape(*shape[:-1], -1)
     if axis == len(shape) - 1:
         left, right = values.reshape(-1, shape[axis]), matrix.T[None]
     else:

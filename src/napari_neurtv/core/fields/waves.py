@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.field import Field, Parameters, PullBack
+from napari_neurtv.core.products import times
 from napari_neurtv.core.sites import Derivatives, Grid, Order, Sites
 
 # Frequencies are in radians per spacing of the known points.
@@ -120,7 +121,7 @@ class WaveField(Field):
             self._designs.update({(sites, order): design for order, design in designs.items()})
 
         def pull_back(cotangents: Derivatives) -> Parameters:
-            parts = [part @ designs[order].mT for order, part in cotangents.items()]
+            parts = [times(part, designs[order].mT) for order, part in cotangents.items()]
             return {"core": sum(parts[1:], parts[0])}
 
         return self._contract(designs), pull_back
@@ -137,6 +138,6 @@ class WaveField(Field):
     def _contract(self, designs: dict[Order, Tensor]) -> Derivatives:
         core, offset = self.weights["core"], self.weights["offset"]
         return {
-            order: core @ design if any(order) else core @ design + offset
+            order: times(core, design) if any(order) else times(core, design) + offset
             for order, design in designs.items()
         }
