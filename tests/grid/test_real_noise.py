@@ -50,13 +50,20 @@ def test_small_bright_spots_are_kept(rng, width, photons, shape):
     )
     spots *= 8 * np.sqrt(photons or 1)
     noisy = rng.poisson(photons + spots) - photons if photons else spots + rng.normal(size=shape)
-    restored, at = denoise(noisy).restored, tuple(centres.T)
+    restored, at = denoise(noisy, spacing=(3, 1, 1)[-len(shape) :]).restored, tuple(centres.T)
     flux, true_flux, seen_flux = (
         ndimage.uniform_filter(1.0 * a, 5)[at] for a in (restored, spots, noisy)
     )
     # A spot on a corner of four pixels reaches half its peak, and the noise can then hide it.
     assert np.mean(ndimage.maximum_filter(restored, 3)[at] > 0.35 * spots[at]) > 0.9
     assert abs(flux.sum() - seen_flux.sum()) < 0.1 * true_flux.sum()
+
+
+def test_noise_on_the_tubes_of_a_volume_is_not_made_into_spots(rng):
+    dye = ndimage.gaussian_filter(1.0 * (abs(unit_grain(rng, (24, 80, 80), 8)) < 0.15), 2)
+    clean = 3 + 80 * dye
+    error = (denoise(rng.poisson(clean)).restored - clean) / np.sqrt(clean)
+    assert np.count_nonzero(error > 1.2) < 10
 
 
 def test_a_smooth_micrograph_beats_the_best_blur(rng):

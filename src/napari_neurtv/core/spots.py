@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.local_noise import LocalNoise
+from napari_neurtv.core.sites import Grid
 from napari_neurtv.core.smoothing import smooth_grid
 
 _WIDTHS = (0.7, 1.6)  # of the matched filters, in pixels. Wider spots survive the penalty.
@@ -24,6 +26,7 @@ _IN_DATA = 4.0
 _IN_NEIGHBOURS = 1.0  # optics spread a spot's light, and a noisy pixel's spike has none beside it
 # A spot has at most this share of its filtered power in its surround. Ridges and edges have more.
 _MOST_AROUND, _AROUND_RAMP = 0.22, 0.05
+_DILUTION_IN_DEPTH = 2.5  # of that share by a volume's larger surround, or tubes would get spots
 _MASK_HEIGHT = 2.5  # before it is cut off at 1, which gives it a flat top
 
 
@@ -39,7 +42,11 @@ def restore_spots(
 
     The residual must show the spot too, by `evidence` standard deviations.
     """
-    grid, squared, target = field.domain, field.squared_frequencies(), field.analyse(data)
+    # Optics stretch a spot along Z about as much as its steps are longer, so voxels are the unit.
+    grid = Grid(tuple(replace(axis, step=1.0) for axis in field.domain.axes))
+    field = TensorField(grid, field.weights)
+    squared, target = field.squared_frequencies(), field.analyse(data)
+    dilution = _DILUTION_IN_DEPTH if len(grid.axes) == 3 else 1.0
 
     def blur(sigma: float) -> Tensor:
         return torch.exp((-(sigma**2) / 2 * squared).clamp(min=-20))
@@ -58,11 +65,12 @@ def restore_spots(
 
         energy = seen.clamp(min=0).square_()
         around, centre = (smooth_grid(grid, energy, k * width) for k in (_SURROUND, _CENTRE))
-        is_round = ((_MOST_AROUND - around / centre.clamp_(min=1e-6)) / _AROUND_RAMP).clamp_(0, 1)
+        share = dilution * around / centre.clamp_(min=1e-6)
+        is_round = ((_MOST_AROUND - share) / _AROUND_RAMP).clamp_(0, 1)
         sure = (seen - _IN_DATA).clamp_(0, 1) * (lacking - evidence).clamp_(0, 1) * is_round
         sure *= (spilt - _IN_NEIGHBOURS).clamp_(0, 1)
         # Smoothing spreads a peak over this many pixels.
-        area = math.prod(max(math.sqrt(2 * math.pi) * _MASK * width / a.step, 1) for a in grid.axes)
+        area = (math.sqrt(2 * math.pi) * _MASK * width) ** len(grid.axes)
         mask = smooth_grid(grid, sure * _is_peak(seen), _MASK * width).mul_(_MASK_HEIGHT * area)
         light = field.synthesise(blur(_RESIDUAL_BLUR * width) * residual)
         core = core + field.analyse(mask.clamp_(max=1) * light)
