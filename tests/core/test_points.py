@@ -12,6 +12,7 @@ from napari_neurtv.core.point_terms import (
     gaussian_means,
     site_smoother,
 )
+from napari_neurtv.core.products import LinearMap
 from napari_neurtv.core.sites import Points, axis_pairs, gradient_orders, hessian_orders
 from napari_neurtv.core.spline import Spline, penalty_root
 
@@ -82,7 +83,7 @@ def test_the_penalty_matrix_is_squared_neurtv(ndim, spanned, draw):
     core = draw(2 * WAVES)
 
     def f(x):
-        return core @ waves.units(x[None, None])[0, :, 0]
+        return core @ waves.units(x[None, None])[0, 0]
 
     roughness = sum(
         torch.autograd.functional.jacobian(f, x).square().sum()
@@ -100,28 +101,27 @@ def problem(request, draw):
     precision = draw(TILES, request.param, COUNT).abs()
     precision[..., 0] = 0
     root = penalty_root(waves, ball_sites(30, 2, 2, 3.0), 0.3, 1.0, 0.05)
-    return waves.units(draw(TILES, COUNT, 2)), root, precision
+    return waves.units(draw(TILES, COUNT, 2)), LinearMap(root), precision
 
 
 def curvature(design, root, precision, strength):
-    design = design[:, None].double()
-    return (design * precision[..., None, :]) @ design.mT + strength * torch.linalg.inv(
-        root @ root.T
-    )
+    design, penalty = design[:, None].double(), torch.linalg.inv(root.matrix @ root.matrix.T)
+    return design.mT @ (precision[..., None] * design) + strength * penalty
 
 
 def test_the_spline_solves_its_normal_equations(problem, draw):
     (design, _, precision), values = problem, draw(TILES, CHANNELS, COUNT)
     core = Spline(*problem).core(values, 0.1)
     pushed = (curvature(*problem, 0.1) @ core[..., None])[..., 0]
-    torch.testing.assert_close(pushed, (precision * values) @ design.mT)
+    torch.testing.assert_close(pushed, (precision * values) @ design)
 
 
 @pytest.mark.parametrize("strength", [1e-3, 10.0])
 def test_the_preconditioner_inverts_the_curvature_in_float32(problem, draw, strength):
     (design, root, precision), core = problem, draw(TILES, CHANNELS, 2 * WAVES)
     gradient = (curvature(*problem, strength) @ core[..., None])[..., 0].float()
-    found = Spline(design.float(), root, precision).preconditioner(strength, "cpu")(gradient)
+    spline = Spline(design.float(), LinearMap(root.matrix.float()), precision)
+    found = spline.preconditioner(strength, "cpu")(gradient)
     torch.testing.assert_close(found, core.float(), atol=0.02, rtol=0)
 
 
@@ -131,7 +131,7 @@ def test_leave_one_out_matches_refitting(problem, draw):
     without = precision.clone()
     without[..., 4] = 0
     for found, weights in ((inside, precision), (outside, without)):
-        fit = Spline(design, root, weights).core(values, 0.25) @ design
+        fit = Spline(design, root, weights).core(values, 0.25) @ design.mT
         torch.testing.assert_close(found[..., 4, 0], (values - fit)[..., 4])
         assert not found[..., 0, :].any()
 

@@ -140,3 +140,19 @@ def test_hand_written_gradients_match_finite_differences(ndim):
         )
         expected = (cotangents[order] * nudge).sum().item()
         assert (ahead - behind).item() / 2 == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("sites", [(16,), (37,), (5, 9), (3, 4, 7)])
+@pytest.mark.parametrize(("channels", "is_weighted"), [(1, False), (3, False), (4, True)])
+def test_the_compiled_norm_is_the_torch_one(sites, channels, is_weighted):
+    random = torch.Generator().manual_seed(channels)
+
+    def draw(count):
+        return torch.rand(2, count, *sites, generator=random)
+
+    across, weights = draw(1) - 0.5, draw(channels) if is_weighted else None
+    form = [[1 + draw(1), across, 0], [across, 1 + draw(1), 0], [0, 0, 0.7]]
+    norm = reg.WeightedNorm(gradient_orders(3), form, draw(1), 0.1, weights)
+    for _ in range(2):  # the second time, the weights are already packed
+        parts = [draw(channels) - 0.5 for _ in form]
+        torch.testing.assert_close(norm.compiled(parts), norm.in_torch(parts))

@@ -12,6 +12,7 @@ from torch import Tensor
 from napari_neurtv.core.adaptive_weights import Smooth
 from napari_neurtv.core.fields.field import Field, Parameters, add_gradients
 from napari_neurtv.core.fields.waves import even_directions
+from napari_neurtv.core.products import LinearMap
 from napari_neurtv.core.sites import Points
 from napari_neurtv.core.solver import Term
 
@@ -74,5 +75,5 @@ def gaussian_means(sites: Tensor, at: Tensor, radius: float) -> Tensor:
 
 def site_smoother(sites: Tensor) -> Smooth:
     """Gaussian local means over sites (tiles or 1, n, d), with one matrix kept for each radius."""
-    matrix = cache(lambda radius: gaussian_means(sites, sites, radius).squeeze(0))
-    return lambda values, radius: values @ matrix(radius)
+    matrix = cache(lambda radius: LinearMap(gaussian_means(sites, sites, radius).squeeze(0).mT))
+    return lambda values, radius: matrix(radius)(values)

@@ -3,29 +3,63 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from napari_neurtv.arrays import Array
+
+if TYPE_CHECKING:
+    from napari_neurtv.kernels.products import Packed
+
 _HAS_WIDE_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
-def times(values: Tensor, matrix: Tensor) -> Tensor:
-    """`values @ matrix`, which is faster where all tiles share the matrix."""
-    return along(matrix.T, values, values.ndim - 3) if matrix.ndim == 2 else values @ matrix
+class LinearMap:
+    """A matrix that all tiles share, or one for each, which then takes (tiles, channels, n).
+
+    The CPU packs a shared matrix on first use, so it pays to keep one.
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self._suits_kernel = _HAS_WIDE_VECTORS and is_plain(matrix)
+        self._packed: Packed | None = None
+        self._adjoint: LinearMap | None = None
+
+    @property
+    def adjoint(self) -> LinearMap:
+        self._adjoint = self._adjoint or LinearMap(self.matrix.mT)
+        return self._adjoint
+
+    def to(self, device: str) -> LinearMap:
+        moved = self.matrix.to(device)
+        return self if moved is self.matrix else LinearMap(moved)
+
+    def __call__(self, values: Tensor, axis: int = -1) -> Tensor:
+        """`values` with one axis multiplied by the matrix."""
+        shape, axis, matrix = values.shape, axis % values.ndim, self.matrix
+        if self._suits_kernel and is_plain(values):
+            result = self._compiled(values.numpy(), axis)
+            if result is not None:
+                return torch.from_numpy(result)
+        if axis == len(shape) - 1:
+            return values @ matrix.mT
+        blocks = values.reshape(math.prod(shape[:axis]), shape[axis], -1)
+        product = torch.bmm(matrix.expand(len(blocks), -1, -1), blocks)
+        return product.view(*shape[:axis], len(matrix), *shape[axis + 1 :])
+
+    def _compiled(self, values: Array, axis: int) -> Array | None:
+        if self._packed is None:
+            from napari_neurtv.kernels import products, thin_products
+
+            if self.matrix.ndim == 3:
+                return thin_products.by_tile(self.matrix.numpy(), values)
+            self._packed = products.Packed(self.matrix.numpy())
+        return self._packed.along(values, axis)
 
 
-def along(matrix: Tensor, values: Tensor, axis: int) -> Tensor:
-    """Multiply spatial axis `axis` of (tiles, channels, *grid) by `matrix`."""
-    shape, at = values.shape, axis + 2
-    is_plain = values.is_cpu and not (values.requires_grad or matrix.requires_grad)
-    if _HAS_WIDE_VECTORS and is_plain and values.dtype == matrix.dtype == torch.float32:
-        from napari_neurtv.kernels import products
-
-        if (result := products.along(matrix.numpy(), values.numpy(), at)) is not None:
-            return torch.from_numpy(result)
-    if at == len(shape) - 1:
-        return values @ matrix.T
-    blocks = values.reshape(math.prod(shape[:at]), shape[at], -1)
-    product = torch.bmm(matrix.expand(len(blocks), -1, -1), blocks)
-    return product.view(*shape[:at], len(matrix), *shape[at + 1 :])
+def is_plain(tensor: Tensor) -> bool:
+    """Whether a compiled kernel can take it."""
+    return tensor.is_cpu and tensor.dtype == torch.float32 and not tensor.requires_grad

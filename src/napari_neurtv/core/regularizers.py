@@ -6,13 +6,15 @@ own gradient with respect to the derivatives, so the solver needs no autograd gr
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol
 
 import torch
 from torch import Tensor
 
+from napari_neurtv.core.products import is_plain
 from napari_neurtv.core.sites import (
     Derivatives,
     Order,
@@ -22,9 +24,13 @@ from napari_neurtv.core.sites import (
 )
 
 # A number, or a map that broadcasts against (tiles, channels, *sites).
+if TYPE_CHECKING:
+    from napari_neurtv.kernels.norms import PackedNorm
+
 Scale = Tensor | float
 # A symmetric matrix, row by row. Entries that are the number 0 cost nothing.
 Matrix = Sequence[Sequence[Scale]]
+_FEWEST_SITES = 16  # of the compiled form, whose vectors may be this wide
 
 
 class Regularizer(Protocol):
@@ -35,7 +41,7 @@ class Regularizer(Protocol):
         """The penalty summed over sites, and its gradient by each derivative."""
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class WeightedNorm:
     """Σ_x scale · √(Σ_c w_c · v_cᵀ form v_c + smoothing²), where v_c holds channel c's `orders`.
 
@@ -47,9 +53,15 @@ class WeightedNorm:
     scale: Scale
     smoothing: float
     channel_weights: Tensor | None = None
+    _packed: PackedNorm | None = field(default=None, init=False)
 
     def evaluate(self, derivatives: Derivatives) -> tuple[Tensor, Derivatives]:
         parts = [derivatives[order] for order in self.orders]
+        suits_kernel = is_plain(parts[0]) and math.prod(parts[0].shape[2:]) >= _FEWEST_SITES
+        value, cotangents = (self.compiled if suits_kernel else self.in_torch)(parts)
+        return value, dict(zip(self.orders, cotangents, strict=True))
+
+    def in_torch(self, parts: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         weighted = [_combine(row, parts) for row in self.form]
         energy = _combine(weighted, parts)
         if self.channel_weights is not None:
@@ -59,8 +71,17 @@ class WeightedNorm:
         factor = self.scale / norm
         if self.channel_weights is not None:
             factor = factor * self.channel_weights
-        cotangents = {o: part.mul_(factor) for o, part in zip(self.orders, weighted, strict=True)}
-        return (self.scale * norm).sum(), cotangents
+        return (self.scale * norm).sum(), [part.mul_(factor) for part in weighted]
+
+    def compiled(self, parts: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        if self._packed is None or self._packed.shape != parts[0].shape:
+            from napari_neurtv.kernels.norms import PackedNorm
+
+            self._packed = PackedNorm(
+                parts[0].shape, self.form, self.scale, self.channel_weights, self.smoothing
+            )
+        value, cotangents = self._packed.evaluate([part.numpy() for part in parts])
+        return torch.from_numpy(value), [torch.from_numpy(part) for part in cotangents]
 
 
 def _combine(factors: Sequence[Scale], parts: Sequence[Tensor]) -> Tensor:
@@ -114,7 +135,7 @@ class Sum:
             values.append(value)
             for order, part in cotangents.items():
                 total[order] = total[order].add_(part) if order in total else part
-        return torch.stack(values).sum(), total
+        return sum(values[1:], values[0]), total
 
 
 def identity_metric(ndim: int) -> Matrix:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.waves import Waves
-from napari_neurtv.core.products import times
+from napari_neurtv.core.products import LinearMap
 from napari_neurtv.core.sites import axis_pairs, gradient_orders, order_along
 
 
@@ -29,8 +29,8 @@ def penalty_root(
     shares = dict.fromkeys(gradient_orders(ndim), 1.0)
     shares |= {order_along(ndim, i, j): kappa * (1 + (i != j)) for i, j in axis_pairs(ndim)}
     designs = waves.designs(sites.double(), list(shares))
-    design = torch.cat([designs[order][0] * share**0.5 for order, share in shares.items()], 1)
-    matrix = site_weight * design @ design.T + decay * torch.eye(len(design))
+    design = torch.cat([designs[order][0] * share**0.5 for order, share in shares.items()])
+    matrix = site_weight * design.T @ design + decay * torch.eye(design.shape[1])
     inverse: Tensor = torch.linalg.inv(torch.linalg.cholesky(matrix))
     return inverse.T.contiguous()
 
@@ -38,14 +38,14 @@ def penalty_root(
 class Spline:
     """Minimises Σ precision · (f − values)² + strength · cᵀQc, in each tile and channel.
 
-    `design` is Φ, (tiles, units, k), and `root` is from `penalty_root`. `precision` is (tiles,
-    channels or 1, k) and may hold zeros.
+    `design` is Φᵀ, (tiles, k, units), and `root` is the map of `penalty_root`, in the same type.
+    `precision` is (tiles, channels or 1, k) and may hold zeros.
     """
 
-    def __init__(self, design: Tensor, root: Tensor, precision: Tensor) -> None:
-        self._dtype, self._penalty_root = design.dtype, root.to(design.dtype)
+    def __init__(self, design: Tensor, root: LinearMap, precision: Tensor) -> None:
+        self._dtype, self._penalty_root = design.dtype, root
         # The large product may be rounded, because the kernel stays exactly a Gram matrix.
-        self._whitened = times(design.mT.contiguous(), self._penalty_root)
+        self._whitened = root.adjoint(design)
         whitened, self._root = self._whitened.double(), precision.double().sqrt()
         self._kernel = whitened @ whitened.mT
         # No cached_property: in Python 3.11 all workers would wait for its one lock.
@@ -59,7 +59,7 @@ class Spline:
         solved = torch.cholesky_solve(weighted, self._factor(strength))
         solved = solved[:, 0].mT if self._root.shape[1] == 1 else solved[..., 0]
         whitened = (self._root * solved) @ self._whitened.double()
-        return whitened.to(self._dtype) @ self._penalty_root.T
+        return self._penalty_root(whitened.to(self._dtype))
 
     def preconditioner(self, strength: float, device: str) -> Callable[[Tensor], Tensor]:
         """Multiplies by (Φ precision Φᵀ + strength · Q)⁻¹, through Woodbury's identity."""
@@ -68,13 +68,13 @@ class Spline:
         half = torch.linalg.solve_triangular(
             self._factor(strength), self._root[..., None] * lower[:, None], upper=False
         ).to(self._dtype)
-        parts = self._penalty_root, orthonormal, half.mT @ half
-        root, basis, gain = (part.to(device) for part in parts)
+        root, basis = self._penalty_root.to(device), LinearMap(orthonormal).to(device)
+        gain = (half.mT @ half).to(device)
 
         def precondition(gradient: Tensor) -> Tensor:
-            whitened = times(gradient, root)
-            explained = _apply(gain, whitened @ basis.mT) @ basis
-            return times(whitened.sub_(explained).div_(strength), root.T)
+            whitened = root.adjoint(gradient)
+            explained = basis.adjoint(_apply(gain, basis(whitened)))
+            return root(whitened.sub_(explained).div_(strength))
 
         return precondition
 
@@ -97,7 +97,7 @@ class Spline:
         rows = torch.linalg.solve_triangular(
             lower.mT, self._whitened.double().mT, upper=True, left=False
         )
-        return lower, rows.mT.to(self._dtype)
+        return lower, rows.mT.to(self._dtype).contiguous()
 
     def _weighted(self) -> Tensor:
         return self._root[..., None] * self._kernel[:, None] * self._root[..., None, :]

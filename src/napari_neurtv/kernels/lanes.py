@@ -1,111 +1,169 @@
-"""Eight floats as one value in numba code, so that sums stay in vector registers.
+"""Several floats as one value in numba code, so that sums stay in vector registers.
 
-LLVM maps the type onto whatever the processor has. Nothing here checks bounds: an array needs
-`LANES` − 1 spare values after the last place that is loaded or stored.
+LLVM maps the types onto whatever the processor has. Nothing here checks bounds: an array needs
+spare values for all the lanes of the last place that is loaded or stored.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+from napari_neurtv.arrays import Array
+
+LANES = 8  # for a patch's lines, which are short and start anywhere
+# For whole rows of a matrix. Numba keeps its cache apart for each set of processor features.
+WIDE = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
 _INDEX = ir.IntType(32)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def compiled(function: Function) -> Function:
-    """Compiled on first use, kept on disk if that can be written, and run without the GIL."""
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+def compiled(function: Function, *, reordering: bool = False) -> Function:
+    """Compiled on first use, kept on disk if that can be written, and run without the GIL.
+
+    Only a function that no kernel calls may have its sums reordered. Each caller would get a copy
+    that rounds in its own way, and which copy runs depends on whether it came from the disk.
+    """
+    options = {"nogil": True, "fastmath": reordering, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**options)(function))
 
 
+reordered = partial(compiled, reordering=True)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> Array:
+    """Float32 values that start on a cache line as torch's do: MKL's rounding depends on that."""
+    spare = np.empty(math.prod(shape) + 16, np.float32)
+    return np.ndarray(shape, np.float32, spare.data, -spare.ctypes.data % 64)
+
+
+@compiled
+def aligned_zeros(count: int) -> Array:
+    """Flat float32 values that start on a cache line, so that no wide load straddles two."""
+    spare = np.zeros(count + 16, np.float32)
+    start = -(np.int64(spare.ctypes.data) // 4) % 16
+    return spare[start : start + count]
+
+
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"Lanes{count}")
+
+
+def vector(lanes: int) -> Any:
+    return ir.VectorType(ir.FloatType(), lanes)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, vector(kind.count))
 
 
-_LANES = _Lanes()
+def address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
+def read(builder: Any, place: Any, lanes: int) -> Any:
+    return builder.load(builder.bitcast(place, vector(lanes).as_pointer()), align=4)
 
 
-def spread(builder: Any, value: Any, lanes: int = LANES) -> Any:
+def write(builder: Any, place: Any, values: Any) -> None:
+    builder.store(values, builder.bitcast(place, values.type.as_pointer()), align=4)
+
+
+def shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    """The lanes `order` of both vectors, numbered one after the other."""
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(order))(order))
+
+
+def spread(builder: Any, value: Any, lanes: int) -> Any:
     """The instructions that put one float in every lane."""
-    empty = ir.VectorType(ir.FloatType(), lanes)(ir.Undefined)
-    first = builder.insert_element(empty, value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes)([0] * lanes))
+    first = builder.insert_element(vector(lanes)(ir.Undefined), value, _INDEX(0))
+    return shuffled(builder, first, first, [0] * lanes)
 
 
-def _load(_: Any, array: Any, index: Any) -> Any:
-    """The values from a flat index on, in a contiguous float32 array."""
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    signature, name = ir.FunctionType(kind, [kind] * len(vectors)), f"llvm.{name}.v{kind.count}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
 
-    return _LANES(array, types.intp), build
+def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """The instruction for a · b + c."""
+    return _call(builder, "fmuladd", a, b, c)
+
+
+def _sources(lanes: int) -> tuple[Any, Any, Any]:
+    kind = _Lanes(lanes)
+
+    def load(_: Any, array: Any, index: Any) -> Any:
+        """The values from a flat index on, in a contiguous float32 array."""
+
+        def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            return read(builder, address(context, builder, array, *arguments), lanes)
+
+        return kind(array, types.intp), build
+
+    def repeat(_: Any, array: Any, index: Any) -> Any:
+        """The value at a flat index, in every lane."""
+
+        def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            value = builder.load(address(context, builder, array, *arguments))
+            return spread(builder, value, lanes)
+
+        return kind(array, types.intp), build
+
+    def constant(_: Any, value: Any) -> Any:
+        return kind(types.float32), lambda _, builder, __, given: spread(builder, given[0], lanes)
+
+    return intrinsic(load), intrinsic(repeat), intrinsic(constant)
 
 
 def _store(_: Any, array: Any, index: Any, values: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        write(builder, address(context, builder, array, *arguments[:2]), arguments[2])
 
-    return types.void(array, types.intp, _LANES), build
-
-
-def _repeat(_: Any, array: Any, index: Any) -> Any:
-    """The value at a flat index, in every lane."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return spread(builder, builder.load(_address(context, builder, signature, arguments)))
-
-    return _LANES(array, types.intp), build
-
-
-def _constant(_: Any, value: Any) -> Any:
-    return _LANES(types.float32), lambda _, builder, __, arguments: spread(builder, arguments[0])
+    return types.void(array, types.intp, values), build
 
 
 def _multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a · b + c."""
-
-    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f32")
-        return builder.call(function, arguments)
-
-    return _LANES(_LANES, _LANES, _LANES), build
+    return a(a, a, a), lambda _, builder, __, arguments: fused(builder, *arguments)
 
 
 def _total(_: Any, values: Any) -> Any:
     def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        sums = arguments[0]
-        for shift in (4, 2, 1):
-            order = ir.VectorType(_INDEX, LANES)([i ^ shift for i in range(LANES)])
-            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, order))
+        sums, shift = arguments[0], values.count
+        while shift := shift // 2:
+            order = [i ^ shift for i in range(values.count)]
+            sums = builder.fadd(sums, shuffled(builder, sums, sums, order))
         return builder.extract_element(sums, _INDEX(0))
 
-    return types.float32(_LANES), build
+    return types.float32(values), build
+
+
+def _positive_root(_: Any, values: Any, floor: Any) -> Any:
+    """√(max(values, 0) + floor)."""
+
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        given, zero = arguments[0], vector(values.count)(None)
+        kept = builder.select(builder.fcmp_ordered("<", given, zero), zero, given)
+        return _call(builder, "sqrt", builder.fadd(kept, arguments[1]))
+
+    return values(values, values), build
 
 
 def _binary(instruction: str) -> Any:
@@ -113,11 +171,14 @@ def _binary(instruction: str) -> Any:
         def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments)
 
-        return _LANES(_LANES, _LANES), build
+        return a(a, a), build
 
     return intrinsic(typed)
 
 
-load, store, repeat, constant = map(intrinsic, (_load, _store, _repeat, _constant))
-multiply_add, total = map(intrinsic, (_multiply_add, _total))
-add, subtract, multiply = map(_binary, ("fadd", "fsub", "fmul"))
+load, repeat, constant = _sources(LANES)
+load_wide, repeat_wide, constant_wide = _sources(WIDE)
+store, multiply_add, total, positive_root = map(
+    intrinsic, (_store, _multiply_add, _total, _positive_root)
+)
+add, subtract, multiply, divide = map(_binary, ("fadd", "fsub", "fmul", "fdiv"))

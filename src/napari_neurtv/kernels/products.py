@@ -1,89 +1,71 @@
 """Products of small float32 matrices, for processors with AVX-512.
 
 The MKL in torch leaves half of AMD's vector width unused. A tile fits in the second-level cache,
-so one block of sums in registers is all that is needed, with no packing.
+so one block of sums in registers is all that is needed.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.kernels.lanes import compiled, spread
+from napari_neurtv.kernels.blocks import ROWS, set_product, strip
+from napari_neurtv.kernels.lanes import WIDE, aligned_empty, aligned_zeros, compiled
 
-_ROWS, _COLUMNS = 8, 16  # of a block, and so the least that a product may have
 _LONGEST = 1024  # beyond this a strip leaves the cache, and a library's packing pays
-_ROW = ir.VectorType(ir.FloatType(), _COLUMNS)
 
 
-def along(matrix: Array, values: Array, axis: int) -> Array | None:
-    """`values` with one axis multiplied by `matrix`, or None where the sizes do not suit.
+class Packed:
+    """A matrix stored column by column, and the span of each row outside which it is zero."""
 
-    The shapes are worked out in NumPy, since each of torch's views hands over the GIL.
-    """
-    shape = values.shape
-    if axis == len(shape) - 1 and values.size < matrix.size and matrix.flags.c_contiguous:
-        # The values are the cheaper to transpose.
-        turned = along(matrix, values.reshape(-1, shape[axis]).T, 0)
-        return None if turned is None else np.ascontiguousarray(turned.T).reshape(*shape[:-1], -1)
-    if axis == len(shape) - 1:
-        left, right = values.reshape(-1, shape[axis]), matrix.T[None]
-    else:
-        left, right = matrix, values.reshape(math.prod(shape[:axis]), shape[axis], -1)
-    if len(left) < _ROWS or right.shape[2] < _COLUMNS or shape[axis] > _LONGEST:
-        return None
-    result = np.empty((len(right), len(left), right.shape[2]), np.float32)
-    _multiply(np.ascontiguousarray(left), np.ascontiguousarray(right), result)
-    return result.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
+    def __init__(self, matrix: Array) -> None:
+        self._rows, inner = matrix.shape
+        # An odd number of cache lines apart, the columns do not evict each other.
+        stride = (-(-self._rows // 16) | 1) * 16
+        self._columns = aligned_zeros(inner * stride).reshape(inner, stride)
+        self._columns[:, : self._rows] = matrix.T
+        used = matrix != 0
+        self._spans = np.array([used.argmax(1), inner - used[:, ::-1].argmax(1)])
+
+    def along(self, values: Array, axis: int) -> Array | None:
+        """`values` with one axis multiplied, or None where the sizes do not suit.
+
+        The shapes are worked out in NumPy, since each of torch's views hands over the GIL.
+        """
+        before, (inner, *after) = values.shape[:axis], values.shape[axis:]
+        if inner != len(self._columns):
+            raise ValueError(f"an axis of {inner} values meets {len(self._columns)} columns")
+        count, values = math.prod(before), np.ascontiguousarray(values)
+        shape = (count, self._rows, math.prod(after)) if after else (1, count, self._rows)
+        if shape[1] < ROWS or shape[2] < WIDE or inner > _LONGEST:
+            return None
+        result = aligned_empty((*before, self._rows, *after))
+        _multiply(self._columns, self._spans, values.ravel(), result.reshape(shape), bool(after))
+        return result
 
 
 @compiled
-def _multiply(left: Array, right: Array, result: Array) -> None:
-    """result[t] = left @ right[t], for contiguous arrays."""
-    rows, inner = left.shape
-    count, _, columns = right.shape
+def _multiply(packed: Array, spans: Array, values: Array, result: Array, is_left: bool) -> None:
+    """result[t] = matrix @ values[t] if `is_left`, and else values @ matrixᵀ."""
+    (inner, stride), (count, rows, columns) = packed.shape, result.shape
+    matrix, flat = packed.reshape(-1), result.reshape(-1)
+    arrays = (matrix, values, flat) if is_left else (values, matrix, flat)
+    strides = (1, stride, columns, columns) if is_left else (inner, 1, stride, columns)
     for t in range(count):
-        for column in range(0, columns, _COLUMNS):
-            # The last blocks overlap their neighbours, so that none is partial.
-            j = min(column, columns - _COLUMNS)
-            for row in range(0, rows, _ROWS):
-                i = min(row, rows - _ROWS)
-                starts = i * inner, t * inner * columns + j, (t * rows + i) * columns + j
-                _block((left, right, result), starts, inner, columns)
-
-
-def _typed_block(_: Any, arrays: Any, starts: Any, inner: Any, columns: Any) -> Any:
-    def build(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        given, firsts = (cgutils.unpack_tuple(builder, each) for each in arguments[:2])
-        left, right, result = (
-            builder.gep(context.make_array(kind)(context, builder, array).data, [first])
-            for kind, array, first in zip(arrays, given, firsts, strict=True)
-        )
-        inner, columns = arguments[2:]
-        kind = ir.FunctionType(_ROW, [_ROW] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v16f32")
-
-        def line(matrix: Any, index: Any) -> Any:
-            address = builder.gep(matrix, [builder.mul(index, columns)])
-            return builder.bitcast(address, _ROW.as_pointer())
-
-        sums = [cgutils.alloca_once_value(builder, _ROW([0] * _COLUMNS)) for _ in range(_ROWS)]
-        with cgutils.for_range(builder, inner) as loop:
-            values = builder.load(line(right, loop.index), align=4)
-            for row, total in enumerate(sums):
-                at = builder.add(builder.mul(inner, inner.type(row)), loop.index)
-                factor = spread(builder, builder.load(builder.gep(left, [at])), _COLUMNS)
-                builder.store(builder.call(fused, [factor, values, builder.load(total)]), total)
-        for row, total in enumerate(sums):
-            builder.store(builder.load(total), line(result, columns.type(row)), align=4)
-
-    return types.void(arrays, starts, types.intp, types.intp), build
-
-
-_block = intrinsic(_typed_block)
+        j = width = first = last = 0
+        while j + width < columns:
+            j, width = strip(columns, j + width)
+            for row in range(0, rows, ROWS):
+                i = min(row, rows - ROWS)  # the last block overlaps, so that none is partial
+                if is_left or not row:
+                    first, last = inner, 0
+                    for at in range(i, i + ROWS) if is_left else range(j, j + width):
+                        first, last = min(first, spans[0, at]), max(last, spans[1, at])
+                starts = (
+                    i * strides[0] + first * strides[1],
+                    (t * inner + first) * strides[2] + j,
+                    (t * rows + i) * columns + j,
+                )
+                set_product(arrays, starts, strides, (last - first, width))

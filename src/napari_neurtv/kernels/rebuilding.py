@@ -1,6 +1,7 @@
 """The compiled form of `core.nl_ridge.rebuild`, one group at a time in the first-level cache.
 
-Matrices are flat, row by row. Their heights are multiples of 8, and so are their widths.
+Matrices are flat, row by row, and padded with zeros to whole vectors. The square ones have rows
+of `_MOST_MEMBERS` values.
 """
 
 from __future__ import annotations
@@ -8,19 +9,34 @@ from __future__ import annotations
 import numpy as np
 
 from napari_neurtv.arrays import Array
+from napari_neurtv.kernels.blocks import (
+    DOTS_ACROSS,
+    DOTS_DOWN,
+    ROWS,
+    add_product,
+    set_dots,
+    set_product,
+    strip,
+)
 from napari_neurtv.kernels.lanes import (
     LANES,
+    WIDE,
     add,
+    aligned_zeros,
     compiled,
     constant,
+    constant_wide,
     load,
+    load_wide,
     multiply,
     multiply_add,
-    repeat,
+    repeat_wide,
     store,
     subtract,
     total,
 )
+
+_MOST_MEMBERS = 32
 
 
 @compiled
@@ -43,168 +59,187 @@ def add_rebuilt(
     is empty for white noise. `constants` are the ridge's share of the trace, and the least noise
     that a patch is taken to let through.
     """
-    count, side = groups.shape[1], taper.shape[1]
-    size, wide = taper.size, -(-side // LANES) * LANES
-    width = -(-size // LANES) * LANES + 2 * LANES  # a line is copied with what follows it
-    used = width - 2 * LANES
-    clean, seen = np.zeros(count * width, np.float32), np.zeros(count * width, np.float32)
-    rebuilt, shares = np.zeros(count * width, np.float32), np.zeros(len(lines) * wide, np.float32)
-    inside = np.zeros(width, np.float32)
-    inside[:size] = 1
+    count, side, n = groups.shape[1], taper.shape[1], _MOST_MEMBERS
+    used, wide = -(-taper.size // WIDE) * WIDE, -(-side // LANES) * LANES
+    width = used + 2 * LANES  # a line is copied with what follows it
+    clean, seen = aligned_zeros(count * width), aligned_zeros(count * width)
+    rebuilt, shares = aligned_zeros(count * width), aligned_zeros(len(lines) * wide)
+    inside, square = aligned_zeros(width), count * n
+    gram, between, identity = aligned_zeros(square), aligned_zeros(square), aligned_zeros(square)
+    mixing, work = aligned_zeros(square), aligned_zeros(square)
+    places, at_corners = np.empty((3, count), np.int64), np.zeros(len(weights), np.float32)
     for line in range(len(lines)):
         for column in range(side):
-            shares[line * wide + column] = taper[line, column]
-    gram, between = np.empty(count * count, np.float32), np.zeros(count * count, np.float32)
-    mixing, work = np.empty(count * count, np.float32), np.empty(count * count, np.float32)
-    places = np.empty((3, count), np.int64)
+            shares[line * wide + column], inside[line * side + column] = taper[line, column], 1
     for member in range(count):
-        between[member * (count + 1)] = 1
+        between[member * (n + 1)] = identity[member * (n + 1)] = 1
 
     for group in range(len(groups)):
         corners = groups[group]
-        _copy_patches(pilot, corners, lines, side, clean, width)
-        _copy_patches(noisy, corners, lines, side, seen, width)
-        level = _centre(clean, seen, inside, count, used, size)
+        _copy_patches(pilot, corners, lines, side, np.float32(0), clean, width)
+        level = _centre(clean, inside, count, used, taper.size)
+        _copy_patches(noisy, corners, lines, side, level, seen, width)
         trace = _gram(clean, count, width, used, gram)
         ridge = ridges[group] + np.float32(constants[0]) * trace
         if correlation.size:
             _correlations(corners, correlation, plane, places, between)
         scale = np.float32(1) / (trace + ridge + np.float32(1e-30))
         ridge = max(ridge * scale, np.float32(constants[0] / 2))
-        for index in range(count * count):
-            gram[index] = gram[index] * scale + ridge * between[index]
-        _invert(gram, count)
-        inverse, through = gram, mixing
+        _blend(scale, gram, ridge, between, gram)
+        _invert(gram, count, identity, work)
         if correlation.size:
-            _product(between, gram, work, count, count, count)
-            inverse, through = work, gram
-        for index in range(count * count):
-            mixing[index] = -ridge * inverse[index]
-        for member in range(count):
-            mixing[member * (count + 1)] += 1
-        if correlation.size:
-            _product(mixing, between, through, count, count, count)
+            _product(between, gram, work, count, n, n)
+            _blend(np.float32(1), identity, -ridge, work, mixing)
+            _product(mixing, between, work, count, n, n)
+        else:
+            _blend(np.float32(1), identity, -ridge, gram, mixing)
+        through = work if correlation.size else mixing
         _product(mixing, seen, rebuilt, count, width, used)
 
         for member in range(count):
-            passed = constant(0.0)
-            for at in range(member * count, (member + 1) * count, LANES):
-                passed = multiply_add(load(mixing, at), load(through, at), passed)
-            weight = constant(1 / (total(passed) + constants[1]))
+            passed = constant_wide(0.0)
+            for at in range(member * n, (member + 1) * n, WIDE):
+                passed = multiply_add(load_wide(mixing, at), load_wide(through, at), passed)
+            weight = np.float32(1) / (total(passed) + np.float32(constants[1]))
+            at_corners[corners[member]] += weight
             for part in range(0, wide, LANES):
                 for line in range(len(lines)):
                     at = corners[member] + lines[line] + part
-                    share = multiply(weight, load(shares, line * wide + part))
-                    values = add(load(rebuilt, member * width + line * side + part), level)
+                    share = multiply(constant(weight), load(shares, line * wide + part))
+                    values = load(rebuilt, member * width + line * side + part)
+                    values = add(values, constant(level))
                     store(totals, at, multiply_add(share, values, load(totals, at)))
-                    store(weights, at, add(share, load(weights, at)))
+    _spread_weights(at_corners, lines, taper, weights)
+
+
+@compiled
+def _spread_weights(at_corners: Array, lines: Array, taper: Array, weights: Array) -> None:
+    """Add a taper at each corner, across and then down, since it is an outer product."""
+    across = np.zeros(len(weights), np.float32)
+    for column in range(taper.shape[1]):
+        _add_scaled(at_corners, taper[0, column] / taper[0, 0], across[column:])
+    for line in range(len(lines)):
+        _add_scaled(across, taper[line, 0], weights[lines[line] :])
+
+
+@compiled
+def _add_scaled(values: Array, factor: np.float32, sums: Array) -> None:
+    for index in range(len(sums)):
+        sums[index] += factor * values[index]
 
 
 @compiled
 def _copy_patches(
-    image: Array, corners: Array, lines: Array, side: int, patches: Array, width: int
+    image: Array,
+    corners: Array,
+    lines: Array,
+    side: int,
+    level: np.float32,
+    patches: Array,
+    width: int,
 ) -> None:
-    """Each line overwrites the excess of the one before. Patches are at most 16 wide."""
-    for member in range(len(corners)):
-        for line in range(len(lines)):
-            source, target = corners[member] + lines[line], member * width + line * side
-            store(patches, target, load(image, source))
+    """Less `level`. Each line overwrites the excess of the one before, and is at most 16 wide."""
+    base = constant(level)
+    for line in range(len(lines)):
+        offset = lines[line]
+        for member in range(len(corners)):
+            source, target = corners[member] + offset, member * width + line * side
+            store(patches, target, subtract(load(image, source), base))
             if side > LANES:
-                store(patches, target + LANES, load(image, source + LANES))
+                store(patches, target + LANES, subtract(load(image, source + LANES), base))
 
 
 @compiled
-def _centre(clean: Array, seen: Array, inside: Array, count: int, used: int, size: int) -> object:
-    """Take the mean of `clean` off both, and clear the excess. Returns it in every lane."""
-    sums, width = constant(0.0), len(inside)
+def _centre(patches: Array, inside: Array, count: int, used: int, size: int) -> np.float32:
+    """Take their mean off the patches, clear the excess, and return the mean."""
+    sums, width = constant_wide(0.0), len(inside)
     for member in range(count):
-        row = constant(0.0)
-        for at in range(0, used, LANES):
-            row = multiply_add(load(clean, member * width + at), load(inside, at), row)
+        row = constant_wide(0.0)
+        for at in range(0, used, WIDE):
+            row = multiply_add(load_wide(patches, member * width + at), load_wide(inside, at), row)
         sums = add(sums, row)
-    level = constant(total(sums) / (count * size))
-    for member in range(count):
-        for column in range(0, used, LANES):
-            at, mask = member * width + column, load(inside, column)
-            store(clean, at, multiply(subtract(load(clean, at), level), mask))
-            store(seen, at, subtract(load(seen, at), level))
+    level = np.float32(total(sums) / (count * size))
+    for column in range(0, used, WIDE):
+        mask = load_wide(inside, column)
+        for at in range(column, count * width, width):
+            centred = subtract(load_wide(patches, at), constant_wide(level))
+            store(patches, at, multiply(centred, mask))
     return level
 
 
 @compiled
 def _gram(rows: Array, count: int, width: int, used: int, gram: Array) -> np.float32:
     """rows · rowsᵀ, and its trace."""
-    trace = np.float32(0)
-    for first in range(0, count, 4):
-        for other in range(first + 4):
-            a = b = c = d = constant(0.0)
-            for column in range(0, used, LANES):
-                values, at = load(rows, other * width + column), first * width + column
-                a = multiply_add(load(rows, at), values, a)
-                b = multiply_add(load(rows, at + width), values, b)
-                c = multiply_add(load(rows, at + 2 * width), values, c)
-                d = multiply_add(load(rows, at + 3 * width), values, d)
-            sums = total(a), total(b), total(c), total(d)
-            for step in range(4):
-                gram[np.uint64(other * count + first + step)] = sums[step]
-                gram[np.uint64((first + step) * count + other)] = sums[step]
+    trace, n = np.float32(0), _MOST_MEMBERS
+    for i in range(0, count, DOTS_DOWN):
+        for j in range(0, i + 1, DOTS_ACROSS):
+            starts = i * width, j * width, i * n + j, j * n + i
+            set_dots((rows, rows, gram, gram), starts, (width, n), used)
     for member in range(count):
-        trace += gram[member * (count + 1)]
+        trace += gram[member * (n + 1)]
     return trace
 
 
 @compiled
-def _invert(matrix: Array, count: int) -> None:
-    """Gauss-Jordan elimination in place, for a positive definite matrix with entries under 1."""
-    for pivot in range(count):
-        own = pivot * count
-        inverse = np.float32(1) / matrix[own + pivot]
-        for at in range(own, own + count, LANES):
-            store(matrix, at, multiply(load(matrix, at), constant(-inverse)))
-        # With this entry one update also replaces the pivot's column by the inverse's.
-        matrix[own + pivot] = -1 - inverse
-        a, b, c = load(matrix, own), load(matrix, own + LANES), load(matrix, own + 2 * LANES)
-        d = load(matrix, own + count - LANES)
-        for row in range(0, count * count, count):
-            if row != own:
-                factor, last = repeat(matrix, row + pivot), row + count - LANES
-                # With three parts in a row, the last is the third again.
-                end = multiply_add(factor, d, load(matrix, last))
-                store(matrix, row, multiply_add(factor, a, load(matrix, row)))
-                store(matrix, row + LANES, multiply_add(factor, b, load(matrix, row + LANES)))
-                at = row + 2 * LANES
-                store(matrix, at, multiply_add(factor, c, load(matrix, at)))
-                store(matrix, last, end)
-        for at in range(own, own + count, LANES):
-            store(matrix, at, multiply(load(matrix, at), constant(-1.0)))
-        matrix[own + pivot] = inverse
+def _blend(a: np.float32, first: Array, b: np.float32, second: Array, result: Array) -> None:
+    """a · first + b · second."""
+    for at in range(0, len(result), WIDE):
+        part = multiply(constant_wide(b), load_wide(second, at))
+        store(result, at, multiply_add(constant_wide(a), load_wide(first, at), part))
+
+
+@compiled
+def _invert(matrix: Array, count: int, identity: Array, factors: Array) -> None:
+    """Gauss-Jordan elimination in place, for a positive definite matrix with entries under 1.
+
+    `LANES` pivots are eliminated among their own rows, and then from all others in one product.
+    """
+    n, zero = _MOST_MEMBERS, constant(0.0)
+    for first in range(0, count, LANES):
+        for pivot in range(first, first + LANES):
+            _eliminate(matrix, first, pivot, identity)
+        for top in range(0, count, ROWS):
+            if first <= top < first + LANES:
+                continue
+            for at in range(top * n + first, (top + ROWS) * n, n):
+                store(factors, at, subtract(zero, load(matrix, at)))
+                store(matrix, at, zero)
+            for j in range(0, n, 2 * WIDE):
+                starts = top * n + first, first * n + j, top * n + j
+                add_product((factors, matrix, matrix), starts, (n, 1, n, n), (LANES, 2 * WIDE))
+
+
+@compiled
+def _eliminate(matrix: Array, first: int, pivot: int, identity: Array) -> None:
+    """One pivot among the `LANES` rows from `first` on. Its column becomes the inverse's."""
+    n, own = _MOST_MEMBERS, pivot * _MOST_MEMBERS
+    entry = matrix[np.uint64(own + pivot)]
+    inverse, rest = constant_wide(np.float32(1) / entry), constant_wide(np.float32(1) - entry)
+    # The part with the pivot's column comes last, because each part reads that column.
+    for step in range(1, n // WIDE + 1):
+        part = (pivot // WIDE + step) * WIDE % n
+        unit = load_wide(identity, own + part)
+        scaled = multiply(multiply_add(unit, rest, load_wide(matrix, own + part)), inverse)
+        update = subtract(constant_wide(0.0), add(scaled, unit))
+        for index in range(LANES):
+            row = (first + index) * n
+            factor = repeat_wide(matrix, row + pivot)
+            store(matrix, row + part, multiply_add(factor, update, load_wide(matrix, row + part)))
+        store(matrix, own + part, scaled)
 
 
 @compiled
 def _product(left: Array, right: Array, result: Array, count: int, width: int, used: int) -> None:
-    """The square `left` times the first `used` columns of `right`, eight rows at a time."""
-    for row in range(0, count, 8):
-        for column in range(0, used, LANES):
-            a = b = c = d = e = f = g = h = constant(0.0)
-            for inner in range(count):
-                values, at = load(right, inner * width + column), row * count + inner
-                a = multiply_add(repeat(left, at), values, a)
-                b = multiply_add(repeat(left, at + count), values, b)
-                c = multiply_add(repeat(left, at + 2 * count), values, c)
-                d = multiply_add(repeat(left, at + 3 * count), values, d)
-                e = multiply_add(repeat(left, at + 4 * count), values, e)
-                f = multiply_add(repeat(left, at + 5 * count), values, f)
-                g = multiply_add(repeat(left, at + 6 * count), values, g)
-                h = multiply_add(repeat(left, at + 7 * count), values, h)
-            at = row * width + column
-            store(result, at, a)
-            store(result, at + width, b)
-            store(result, at + 2 * width, c)
-            store(result, at + 3 * width, d)
-            store(result, at + 4 * width, e)
-            store(result, at + 5 * width, f)
-            store(result, at + 6 * width, g)
-            store(result, at + 7 * width, h)
+    """The square `left` times the first `used` columns of `right`."""
+    j = span = 0
+    while j + span < used:
+        j, span = strip(used, j + span)
+        for i in range(0, count, ROWS):
+            starts, strides = (
+                (i * _MOST_MEMBERS, j, i * width + j),
+                (_MOST_MEMBERS, 1, width, width),
+            )
+            set_product((left, right, result), starts, strides, (count, span))
 
 
 @compiled
@@ -221,5 +256,5 @@ def _correlations(
             down = np.uint64(abs(places[1, one] - places[1, other]))
             across = np.uint64(abs(places[2, one] - places[2, other]))
             value = correlation[down, across] * np.float32(places[0, one] == places[0, other])
-            between[np.uint64(one * count + other)] = value
-            between[np.uint64(other * count + one)] = value
+            between[np.uint64(one * _MOST_MEMBERS + other)] = value
+            between[np.uint64(other * _MOST_MEMBERS + one)] = value

@@ -107,7 +107,7 @@ def _mean_slope(patches: Patches, waves: Waves, choice: SplineChoice) -> Work[fl
         designs = waves.designs(sites, gradient_orders(sites.shape[-1])).values()
         guess = patches.take(some).centred_guess()
         core = patches.spline(some, waves, choice.kappa).core(guess, choice.strength)
-        energy = torch.stack([(core @ design[0]).square().sum(1) for design in designs]).sum(0)
+        energy = torch.stack([(core @ design[0].T).square().sum(1) for design in designs]).sum(0)
         return float(energy.sqrt().mean(1).sum())
 
     sums = yield from crew.each(summed_slopes, slices(len(patches), patches.batch_size))

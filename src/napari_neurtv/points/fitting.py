@@ -121,7 +121,7 @@ class Fitting:
         part, device, waves = self.patches.take(some), settings.device, self.network.waves
         weights = take_patches(self.weights, np.arange(some.start, some.stop))
         network = self.network.field(weights).to(device)
-        sites = (self._own_sites(part) if waves is None else part.shared_sites()).to(device)
+        sites = self._own_sites(part).to(device) if waves is None else part.shared_sites(device)
         term, neurtv = patch_penalty(part, sites, settings, slope)
         optimizer: Optimizer = Adam(self.network.rates(network))
         if waves is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +11,7 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.factors import FactorField, random_factor_weights
 from napari_neurtv.core.fields.field import Field, Parameters
 from napari_neurtv.core.fields.networks import Network, NetworkSize, random_network
-from napari_neurtv.core.fields.waves import WaveField, Waves
+from napari_neurtv.core.fields.waves import Designs, WaveField, Waves
 from napari_neurtv.defaults import fill, with_defaults
 from napari_neurtv.settings import Resolved, Settings
 from napari_neurtv.tasks import TASKS, Task
@@ -62,10 +63,11 @@ class Architecture:
 
     settings: Resolved
     waves: Waves | None
+    _designs: Designs = dataclasses.field(default_factory=dict, init=False)
 
     def field(self, weights: Parameters) -> Field:
         if self.waves is not None:
-            return WaveField(self.waves, weights)
+            return WaveField(self.waves, weights, self._designs)
         if self.settings.backbone == "tensor":
             return FactorField(weights, train_factors=self.settings.train_factors)
         return Network(self.settings.backbone, weights)

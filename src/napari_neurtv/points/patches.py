@@ -13,6 +13,7 @@ from torch import Tensor
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.waves import Waves, matern_waves
 from napari_neurtv.core.point_terms import PointData, ball_sites
+from napari_neurtv.core.products import LinearMap
 from napari_neurtv.core.sites import Points
 from napari_neurtv.core.spline import Spline, penalty_root
 from napari_neurtv.points.cover import Cover, build_cover, spanned_dimensions
@@ -133,10 +134,10 @@ class Patches:
         ndim = self.cover.centres.shape[1]
         return matern_waves(units // 2, ndim, self.point_set.spanned, self.cover.reach)
 
-    def shared_sites(self) -> Tensor:
+    def shared_sites(self, device: str = "cpu") -> Tensor:
         """(1, n, d): the same places in every patch, at which a wave field is penalised."""
         ndim, spanned = self.cover.centres.shape[1], self.point_set.spanned
-        return ball_sites(_SHARED_SITES[spanned], ndim, spanned, self.cover.reach)
+        return _shared_sites(ndim, spanned, self.cover.reach, device)
 
     def site_weight(self, sites: Tensor) -> float:
         """Makes the sites together count as much as the known points."""
@@ -155,6 +156,12 @@ class Patches:
 
 
 @lru_cache(maxsize=4)
-def _penalty_root(waves: Waves, spanned: int, reach: float, size: int, kappa: float) -> Tensor:
-    sites = ball_sites(_SHARED_SITES[spanned], len(waves.frequency), spanned, reach)
-    return penalty_root(waves, sites, size / sites.shape[1], kappa, DECAY)
+def _shared_sites(ndim: int, spanned: int, reach: float, device: str) -> Tensor:
+    """One tensor for all batches, since what is worked out at sites is kept by their identity."""
+    return ball_sites(_SHARED_SITES[spanned], ndim, spanned, reach).to(device)
+
+
+@lru_cache(maxsize=4)
+def _penalty_root(waves: Waves, spanned: int, reach: float, size: int, kappa: float) -> LinearMap:
+    sites = _shared_sites(len(waves.frequency), spanned, reach, "cpu")
+    return LinearMap(penalty_root(waves, sites, size / sites.shape[1], kappa, DECAY).float())

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.core.adaptive_weights import Rule
+from napari_neurtv.core.adaptive_weights import Rule, Smooth
 from napari_neurtv.core.penalty import NeurTV
 from napari_neurtv.core.point_terms import site_smoother
 from napari_neurtv.core.regularizers import Matrix
@@ -39,6 +39,9 @@ def patch_penalty(
 ) -> tuple[Term, NeurTV]:
     """The penalty at `sites` (patches or 1, n, d), on a field of typical gradient `slope`."""
     ndim, site_weight = sites.shape[-1], patches.site_weight(sites)
+    spacing = site_weight ** (1 / patches.point_set.spanned)
+    surroundings = _shared_surroundings if len(sites) == 1 else _surroundings
+    smooth, moved = surroundings(sites, spacing, settings.oversampling)
     neurtv = NeurTV(
         kind=settings.regularizer,
         kappa=settings.kappa,
@@ -46,7 +49,7 @@ def patch_penalty(
         ndim=ndim,
         sites=Points(sites),
         rule=_RULE.with_options(settings.directions, settings.alpha_rule),
-        smooth=site_smoother(sites),
+        smooth=smooth,
         unit=slope,
         smoothing=(_SMOOTHING, _SMOOTHING),
         across=_ACROSS,
@@ -54,11 +57,16 @@ def patch_penalty(
     )
     # At this scale the penalty's curvature at `slope` is that of a spline of strength λ.
     lam = settings.lam * slope * math.hypot(1, _SMOOTHING) * site_weight
-    # Oversampling moves the sites about within their own spacing.
-    spacing = site_weight ** (1 / patches.point_set.spanned)
-    offsets = sites.new_tensor(subpixel_offsets(settings.oversampling, ndim))
-    moved = [neurtv.sites] if len(offsets) == 1 else [Points(sites + spacing * o) for o in offsets]
     return Penalty(partial(neurtv.regularizer, lam=lam), moved, settings.dense_grid), neurtv
+
+
+def _surroundings(sites: Tensor, spacing: float, oversampling: int) -> tuple[Smooth, list[Points]]:
+    """Local means over the sites, and the sites moved about within their own spacing."""
+    offsets = sites.new_tensor(subpixel_offsets(oversampling, sites.shape[-1]))
+    return site_smoother(sites), [Points(sites + spacing * offset) for offset in offsets]
+
+
+_shared_surroundings = lru_cache(maxsize=2)(_surroundings)
 
 
 def _in_frames(frames: Array, like: Tensor, metric: Matrix) -> Matrix:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.field import Field, Parameters, PullBack
-from napari_neurtv.core.products import along
+from napari_neurtv.core.products import LinearMap
 from napari_neurtv.core.sites import Axis, Derivatives, Grid, Order, Points, Sites
 
 # A factor's value, slope and curvature, each (positions, width).
@@ -39,11 +39,20 @@ def cosine_jet(domain: Axis, width: int, positions: Tensor) -> Jet:
 @lru_cache(maxsize=64)
 def _cosine_jet_on(
     domain: Axis, width: int, axis: Axis, dtype: torch.dtype, device: torch.device
-) -> Jet:
+) -> list[LinearMap]:
     # Angles reach hundreds of radians, so they are formed in float64.
     jet = cosine_jet(domain, width, axis.positions(torch.empty(0, dtype=torch.float64)))
-    value, slope, curvature = (part.to(dtype).to(device) for part in jet)
-    return value, slope, curvature
+    return [LinearMap(part.to(dtype).to(device)) for part in jet]
+
+
+@lru_cache(maxsize=8)
+def _squared_frequencies(
+    domain: Grid, widths: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    total = torch.zeros((), dtype=dtype, device=device)
+    for axis, width in zip(domain.axes, widths, strict=True):
+        total = total[..., None] + cosine_frequencies(axis, width, total) ** 2
+    return total
 
 
 class TensorField(Field):
@@ -70,7 +79,7 @@ class TensorField(Field):
         partial: Derivatives = {(): self.weights["core"]}
         for axis, jet in enumerate(self._jets(sites)):
             prefixes = dict.fromkeys(order[: axis + 1] for order in orders)
-            partial = {p: along(jet[p[-1]], partial[p[:-1]], axis) for p in prefixes}
+            partial = {p: jet[p[-1]](partial[p[:-1]], axis + 2) for p in prefixes}
         return partial
 
     def linearize(self, sites: Sites, orders: Sequence[Order]) -> tuple[Derivatives, PullBack]:
@@ -88,27 +97,25 @@ class TensorField(Field):
         return self.with_weights({"core": core}).derivatives(self.domain, [value])[value]
 
     def squared_frequencies(self) -> Tensor:
-        """|ω|² of each entry of the core, (*widths)."""
+        """|ω|² of each entry of the core, (*widths). It is shared, and must not be changed."""
         core = self.weights["core"]
-        total = core.new_zeros(())
-        for domain, width in zip(self.domain.axes, core.shape[2:], strict=True):
-            total = total[..., None] + cosine_frequencies(domain, width, core) ** 2
-        return total
+        return _squared_frequencies(self.domain, core.shape[2:], core.dtype, core.device)
 
     def _adjoint(self, grid: Grid, cotangents: Derivatives) -> Tensor:
         partial = cotangents
         for axis, jet in reversed(list(enumerate(self._jets(grid)))):
             merged: Derivatives = {}
             for order, part in partial.items():
-                product, prefix = along(jet[order[-1]].T, part, axis), order[:-1]
+                product, prefix = jet[order[-1]].adjoint(part, axis + 2), order[:-1]
                 merged[prefix] = merged[prefix].add_(product) if prefix in merged else product
             partial = merged
         return partial[()]
 
-    def _jets(self, grid: Grid) -> list[Jet]:
+    def _jets(self, grid: Grid) -> list[list[LinearMap]]:
         core = self.weights["core"]
         if not self.is_orthonormal:
-            return [self._jet(i, axis.positions(core)) for i, axis in enumerate(grid.axes)]
+            jets = (self._jet(i, axis.positions(core)) for i, axis in enumerate(grid.axes))
+            return [[LinearMap(part) for part in jet] for jet in jets]
         axes = zip(self.domain.axes, core.shape[2:], grid.axes, strict=True)
         return [_cosine_jet_on(*each, core.dtype, core.device) for each in axes]
 

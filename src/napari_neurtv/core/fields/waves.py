@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.field import Field, Parameters, PullBack
-from napari_neurtv.core.products import times
+from napari_neurtv.core.products import LinearMap
 from napari_neurtv.core.sites import Derivatives, Grid, Order, Sites
 
 # Frequencies are in radians per spacing of the known points.
@@ -24,7 +24,9 @@ _LOWEST, _HIGHEST, _CORNER = 0.15, 6.0, 0.3
 _MOST_RADIANS = {2: 21.5, 3: 10.0}
 _RADIAL_POWER = 1.5
 _ACROSS_SHEET = 0.36
-_MOST_CACHED = 128
+_MOST_CACHED = 96
+
+Designs = dict[tuple[Sites, Order], LinearMap]
 
 
 def even_directions(count: int, ndim: int, *, half: bool = False) -> Tensor:
@@ -51,13 +53,13 @@ class Waves:
     def designs(
         self, x: Tensor, orders: Sequence[Order], detuning: Tensor | None = None
     ) -> Derivatives:
-        """Each derivative of each unit at x (tiles, n, d), as (tiles, 2 · waves, n)."""
+        """Each derivative of each unit at x (tiles, n, d), as (tiles, n, 2 · waves)."""
         frequency = self.frequency.to(x) if detuning is None else self.frequency.to(x) + detuning
-        angle = frequency.mT @ x.mT
+        angle = x @ frequency
         cosine, sine = angle.cos(), angle.sin()
         # Each derivative turns (cos, sin) by a quarter; the signs go into the gain.
         shapes = {
-            odd: torch.cat([sine, cosine] if odd else [cosine, sine], -2)
+            odd: torch.cat([sine, cosine] if odd else [cosine, sine], -1)
             for odd in {sum(order) % 2 for order in orders}
         }
         result = {}
@@ -67,11 +69,13 @@ class Waves:
                 if power:
                     gain = gain * frequency[..., axis, :] ** power
             odd = sum(order) % 2
-            result[order] = shapes[odd] * torch.cat([-gain if odd else gain, gain], -1)[..., None]
+            result[order] = (
+                shapes[odd] * torch.cat([-gain if odd else gain, gain], -1)[..., None, :]
+            )
         return result
 
     def units(self, x: Tensor) -> Tensor:
-        """The units themselves at x (tiles, n, d), as (tiles, 2 · waves, n)."""
+        """The units themselves at x (tiles, n, d), as (tiles, n, 2 · waves)."""
         (values,) = self.designs(x, [(0,) * x.shape[-1]]).values()
         return values
 
@@ -101,43 +105,49 @@ class WaveField(Field):
 
     `weights` may hold a "detuning" (tiles, d, waves) that is added to the frequencies and trained
     with the core. Without it the field is linear, and sites (1, n, d) that all tiles share cost
-    one matrix product for each derivative.
+    one matrix product for each derivative. Fields of the same waves may keep those in one `shared`.
     """
 
-    def __init__(self, waves: Waves, weights: Parameters) -> None:
+    def __init__(self, waves: Waves, weights: Parameters, shared: Designs | None = None) -> None:
         self.waves = waves
         self.weights = weights
         self.trained = tuple(name for name in weights if name != "offset")
-        self._designs: dict[tuple[Sites, Order], Tensor] = {}
+        self._own: Designs = {}
+        self._shared = {} if shared is None else shared
 
     def derivatives(self, sites: Sites, orders: Sequence[Order]) -> Derivatives:
-        return self._contract(self._designs_at(sites, orders))
+        return self._contract(self._designs_at(sites, orders, keep=False))
 
     def linearize(self, sites: Sites, orders: Sequence[Order]) -> tuple[Derivatives, PullBack]:
         if "detuning" in self.weights:
             return super().linearize(sites, orders)
-        designs = self._designs_at(sites, orders)
-        if len(self._designs) < _MOST_CACHED:
-            self._designs.update({(sites, order): design for order, design in designs.items()})
+        designs = self._designs_at(sites, orders, keep=True)
 
         def pull_back(cotangents: Derivatives) -> Parameters:
-            parts = [times(part, designs[order].mT) for order, part in cotangents.items()]
-            return {"core": sum(parts[1:], parts[0])}
+            parts = (designs[order].adjoint(part) for order, part in cotangents.items())
+            return {"core": reduce(Tensor.add_, parts)}
 
         return self._contract(designs), pull_back
 
-    def _designs_at(self, sites: Sites, orders: Sequence[Order]) -> Derivatives:
-        if all((sites, order) in self._designs for order in orders):
-            return {order: self._designs[sites, order] for order in orders}
-        core = self.weights["core"]
+    def _designs_at(
+        self, sites: Sites, orders: Sequence[Order], *, keep: bool
+    ) -> dict[Order, LinearMap]:
+        core, detuning = self.weights["core"], self.weights.get("detuning")
         x = sites.coordinates(core) if isinstance(sites, Grid) else sites.coordinates
-        designs = self.waves.designs(x, orders, self.weights.get("detuning"))
+        is_shared = len(x) < len(core) and detuning is None
+        kept, keep = (self._shared, True) if is_shared else (self._own, keep)
+        if all((sites, order) in kept for order in orders):
+            return {order: kept[sites, order] for order in orders}
         # Without its tile axis a shared matrix folds the batch into one large product.
-        return {order: design.squeeze(0) for order, design in designs.items()}
+        designs = self.waves.designs(x, orders, detuning)
+        maps = {order: LinearMap(design.squeeze(0)) for order, design in designs.items()}
+        if keep and len(kept) < _MOST_CACHED:
+            kept.update({(sites, order): each for order, each in maps.items()})
+        return maps
 
-    def _contract(self, designs: dict[Order, Tensor]) -> Derivatives:
+    def _contract(self, designs: dict[Order, LinearMap]) -> Derivatives:
         core, offset = self.weights["core"], self.weights["offset"]
         return {
-            order: times(core, design) if any(order) else times(core, design) + offset
+            order: design(core) if any(order) else design(core) + offset
             for order, design in designs.items()
         }
