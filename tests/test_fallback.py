@@ -81,7 +81,7 @@ def test_the_trial_accepts_rounding_and_the_torch_form_of_the_guide(gpu, monkeyp
     trial, engine = Trial.of(task), jobs.engine_for(task)
     on_cpu = trial.solve(engine, "cpu")
     monkeypatch.setattr(nl_ridge, "match_compiled", nl_ridge.match_in_torch)
-    monkeypatch.setattr(nl_ridge, "add_up_compiled", nl_ridge.add_up_in_torch)
+    monkeypatch.setattr(nl_ridge, "rebuild_compiled", nl_ridge.rebuild_in_torch)
     gpu.factor = 1 + 1e-6
     assert trial.disagreement(trial.solve(engine, "cuda"), on_cpu) < TOLERANCE / 2
     gpu.factor = 1.5

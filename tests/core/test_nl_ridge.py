@@ -61,13 +61,12 @@ def test_the_compiled_rebuild_equals_the_torch_form(case, is_correlated):
     random = torch.Generator().manual_seed(1)
     noisy = pilot + 0.3 * torch.randn(pilot.shape, generator=random)
     groups = nl_ridge.find_groups(pilot, patches, members)
-    ridges = 0.5 + 5 * torch.rand(2, len(groups), generator=random)
+    variance = 0.1 * torch.rand(pilot.shape, generator=random).cumsum(-2) / pilot.shape[-2]
     power = torch.linspace(2, 0.2, 40)[:, None] ** torch.tensor([1, 2]).view(2, 1, 1)
     correlation = nl_ridge.autocorrelation(power.expand(2, 40, 40), 32) if is_correlated else None
-    arguments = pilot.flatten(1), noisy.flatten(1), ridges, groups, patches, correlation
-    compiled, plain = nl_ridge.add_up_compiled(*arguments), nl_ridge.add_up_in_torch(*arguments)
-    torch.testing.assert_close(compiled[1], plain[1], rtol=2e-3, atol=0)
-    torch.testing.assert_close(compiled[0] / compiled[1], plain[0] / plain[1], rtol=0, atol=1e-3)
+    arguments = pilot, noisy, 0.01 + variance, groups, patches, correlation
+    compiled, plain = nl_ridge.rebuild_compiled(*arguments), nl_ridge.rebuild_in_torch(*arguments)
+    torch.testing.assert_close(compiled, plain, rtol=0, atol=1e-3)
 
 
 def test_the_inverses_of_small_matrices():

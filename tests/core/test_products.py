@@ -17,7 +17,7 @@ def test_each_form_multiplies_each_axis(shape):
             expected = np.moveaxis(np.tensordot(matrix.astype(float), values, (1, axis)), 0, axis)
             chosen = LinearMap(torch.from_numpy(matrix))(torch.from_numpy(values), axis)
             np.testing.assert_allclose(chosen, expected, atol=1e-4)
-            if (compiled := Packed(matrix).along(values, axis)) is None:
+            if (compiled := Packed([matrix]).along(values, axis)) is None:
                 assert min(shape[-2:]) < 8, "only what is smaller than a block is left to torch"
             else:
                 np.testing.assert_allclose(compiled, expected, atol=1e-4)
@@ -29,13 +29,13 @@ def test_skipping_the_zeros_outside_a_band_loses_nothing(side):
     matrix = np.triu(np.tril(rng.normal(size=(side, side)), 5), -2).astype("f4")
     matrix[3] = 0
     values = rng.normal(size=(2, side, side)).astype("f4")
-    np.testing.assert_allclose(Packed(matrix).along(values, 1), matrix @ values, atol=1e-4)
-    np.testing.assert_allclose(Packed(matrix).along(values, 2), values @ matrix.T, atol=1e-4)
+    np.testing.assert_allclose(Packed([matrix]).along(values, 1), matrix @ values, atol=1e-4)
+    np.testing.assert_allclose(Packed([matrix]).along(values, 2), values @ matrix.T, atol=1e-4)
 
 
 def test_an_axis_of_the_wrong_length_is_refused():
     with pytest.raises(ValueError, match="21 values meets 20 columns"):
-        Packed(np.eye(20, dtype="f4")).along(np.ones((20, 21), "f4"), 1)
+        Packed([np.eye(20, dtype="f4")]).along(np.ones((20, 21), "f4"), 1)
 
 
 @pytest.mark.parametrize("tiles", [2, 9, 40])

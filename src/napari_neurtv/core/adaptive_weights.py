@@ -74,23 +74,22 @@ def local_weights(
     inverse = 1 / unit if noise is None else 1 / (unit * noise)
     slopes = [derivatives[order] * inverse for order in gradient_orders(ndim)]
     products = {(i, j): slopes[i] * slopes[j] for i, j in axis_pairs(ndim)}
-    energy = _total([products[i, i] for i in range(ndim)])
 
-    entries = {
-        pair: smooth(product.sum(1, keepdim=True), rule.direction_radius)
-        for pair, product in products.items()
-    }
+    summed = {pair: product.sum(1, keepdim=True) for pair, product in products.items()}
+    entries = {pair: smooth(each, rule.direction_radius) for pair, each in summed.items()}
     structure = [[entries[min(i, j), max(i, j)] for j in range(ndim)] for i in range(ndim)]
 
-    activity = energy
     if rule.alpha_from_curvature:
         pairs = zip(axis_pairs(ndim), hessian_orders(ndim), strict=True)
-        activity = _total([(1 + (i != j)) * (derivatives[o] * inverse) ** 2 for (i, j), o in pairs])
-    size = smooth(activity.sum(1, keepdim=True), rule.alpha_radius).sqrt()
+        squares = [(1 + (i != j)) * (derivatives[o] * inverse) ** 2 for (i, j), o in pairs]
+        activity = _total(squares).sum(1, keepdim=True)
+    else:
+        activity = _total([summed[i, i] for i in range(ndim)])
+    size = smooth(activity, rule.alpha_radius).sqrt_()
 
     channels = None if noise is None else noise * noise
-    if energy.shape[1] > 1 and rule.channel_power:
-        local = smooth(energy, rule.channel_radius)
+    if slopes[0].shape[1] > 1 and rule.channel_power:
+        local = smooth(_total([products[i, i] for i in range(ndim)]), rule.channel_radius)
         ratio = (local.sum(1, keepdim=True) + rule.channel_floor) / (local + rule.channel_floor)
         by_energy = _power(ratio, rule.channel_power)
         channels = by_energy if channels is None else by_energy * channels
@@ -112,14 +111,12 @@ def _metric(structure: list[list[Tensor]], rule: Rule) -> Matrix:
     ndim = len(structure)
     trace = _total([structure[i][i] for i in range(ndim)])
     floor = rule.isotropy * trace + rule.direction_floor
-    inverse = 1 / (trace + floor)
-    t = [
-        [(entry + floor if i == j else entry) * inverse for j, entry in enumerate(row)]
-        for i, row in enumerate(structure)
-    ]
+    t = [[a + floor if i == j else a for j, a in enumerate(row)] for i, row in enumerate(structure)]
     if ndim == 2:
         adjugate = {(0, 0): t[1][1], (0, 1): -t[0][1], (1, 1): t[0][0]}
     else:
+        inverse = 1 / (trace + floor)  # or the products could overflow
+        t = [[entry * inverse for entry in row] for row in t]
         adjugate = {
             (i, j): t[i - 2][j - 2] * t[i - 1][j - 1] - t[i - 2][j - 1] * t[i - 1][j - 2]
             for i, j in axis_pairs(3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, replace
 
 import torch
@@ -43,13 +44,25 @@ class Observed:
     basis: Tensor
     known: Tensor | None = None
     outlier_threshold: float | None = None
+    _kept: dict[str, Tensor] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def is_complete(self) -> bool:
         return self.known is None and self.outlier_threshold is None
 
     def components(self) -> Tensor:
-        return mix_channels(self.basis.T, self.values)
+        """They are shared, and must not be changed."""
+        if "components" not in self._kept:
+            self._kept["components"] = mix_channels(self.basis.T, self.values)
+        return self._kept["components"]
+
+    def core(self, field: TensorField, cleaned: Tensor) -> Tensor:
+        """`cleaned` in the basis of an orthonormal field. That of complete data is kept."""
+        if not self.is_complete:
+            return field.analyse(cleaned)
+        if "core" not in self._kept:
+            self._kept["core"] = field.analyse(cleaned)
+        return self._kept["core"]
 
     def cleaned(self, estimate: Tensor) -> Tensor:
         """The data's components, with gaps and sparse noise replaced from `estimate`."""
@@ -82,14 +95,15 @@ class Fidelity:
 
     def evaluate(self, field: Field, step: int) -> tuple[Tensor, Parameters]:
         stale = step % self.period == 0 and not self.data.is_complete
-        data = self.data if step >= self.warm_up else replace(self.data, outlier_threshold=None)
+        data = self.data
+        if step < self.warm_up and data.outlier_threshold is not None:
+            data = replace(data, outlier_threshold=None)
         if isinstance(field, TensorField) and field.is_orthonormal:
             # The transform keeps lengths, so the core can be compared with the data's transform.
             if self._target is None or stale:
                 fit = None if data.is_complete else pixels(field, self.grid)
-                self._target = field.analyse(
-                    data.components() if fit is None else data.cleaned(fit)
-                )
+                cleaned = data.components() if fit is None else data.cleaned(fit)
+                self._target = data.core(field, cleaned)
             loss, gradient = self._compare(field.weights["core"], self._target)
             return loss, {"core": gradient}
         value = (0,) * len(self.grid.axes)
@@ -101,7 +115,8 @@ class Fidelity:
 
     def _compare(self, estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         residual = estimate - target
-        loss = torch.dot(residual.flatten(), residual.flatten())
+        flat = residual.flatten()
+        loss = torch.dot(flat, flat)
         if self.bregman_rate:
             self._bregman = self._bregman + self.bregman_rate * residual
             residual += self._bregman

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -68,6 +69,10 @@ class LocalNoise:
         power = reference_power(table)
         level = level * power.sqrt().view(1, -1, *(1,) * (level.ndim - 2))
         return LocalNoise(level, table / power[:, None, None])
+
+
+# The noise at an estimate of the components, which is made only if the noise follows the signal.
+NoiseAt = Callable[[Callable[[], Tensor]], LocalNoise]
 
 
 def interpolate(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ Arrays are (channels, *patches.shape). The CPU runs the compiled forms in `kerne
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ _WHITE_SHARE = 0.05  # keeps the covariance of overlapping patches invertible
 _TRACE_SHARE = 1e-5  # of the ridge; keeps the inverse accurate in float32 on nearly clean data
 _LEAST_PASSED = 0.0025  # a patch counts in inverse proportion to the noise that it lets through
 _VALUES_AT_ONCE = 2**26
-_SPARE = 16  # values that the kernels may touch after the end of an array
+_SPARE = 16  # values that matching may read after the end of the features
 
 
 def find_groups(pilot: Tensor, patches: Patches, members: int) -> Tensor:
@@ -39,10 +40,19 @@ def describe(pilot: Tensor, patches: Patches) -> tuple[Tensor, Tensor]:
     pairs = pad(flat, (0, columns + 1))
     pairs = pairs[:, 1:] + pairs[:, :-1]
     features = (pairs[:, columns:] + pairs[:, :-columns]).div_(2)
-    offsets = [patches.blocks + channel * flat.shape[1] for channel in range(len(flat))]
-    if patches.pixels.numel() < 64:
-        features[0], offsets[0] = flat[0], patches.pixels.flatten()
-    return pad(features.flatten(), (0, _SPARE)), torch.cat(offsets)
+    if _is_small(patches):
+        features[0] = flat[0]
+    return pad(features.flatten(), (0, _SPARE)), _compared(patches, len(flat))
+
+
+def _is_small(patches: Patches) -> bool:
+    return patches.pixels.numel() < 64
+
+
+@lru_cache(maxsize=32)
+def _compared(patches: Patches, channels: int) -> Tensor:
+    others = [patches.blocks + c * math.prod(patches.shape) for c in range(1, channels)]
+    return torch.cat([patches.pixels.flatten() if _is_small(patches) else patches.blocks, *others])
 
 
 def match_in_torch(features: Tensor, offsets: Tensor, patches: Patches, members: int) -> Tensor:
@@ -58,17 +68,26 @@ def match_in_torch(features: Tensor, offsets: Tensor, patches: Patches, members:
 
 
 def match_compiled(features: Tensor, offsets: Tensor, patches: Patches, members: int) -> Tensor:
+    from napari_neurtv.kernels import matching
+
+    assert members <= patches.candidates.numel()
+    starts, lengths = _pieces(patches)
+    groups = torch.empty(len(patches.references), members, dtype=torch.int64)
+    arguments = features, offsets, patches.references, patches.windows, starts, lengths, groups
+    matching.nearest(*(each.numpy() for each in arguments))
+    return groups
+
+
+@lru_cache(maxsize=32)
+def _pieces(patches: Patches) -> tuple[Tensor, Tensor]:
+    """The starts and the lengths of a window's runs of corners, each at most a vector long."""
     from napari_neurtv.kernels import lanes, matching
 
     starts = patches.candidates[:, :: lanes.LANES]
     lengths = (patches.search[-1] - starts[0]).clamp(max=lanes.LANES).expand_as(starts)
     starts, lengths = (pad(each.flatten(), (0, -each.numel() % 4)) for each in (starts, lengths))
-    assert members <= patches.candidates.numel()
     assert len(starts) * lanes.LANES <= matching.MOST_CANDIDATES
-    groups = torch.empty(len(patches.references), members, dtype=torch.int64)
-    arguments = features, offsets, patches.references, patches.windows, starts, lengths, groups
-    matching.nearest(*(each.numpy() for each in arguments))
-    return groups
+    return starts, lengths
 
 
 def autocorrelation(power: Tensor, lags: int) -> Tensor:
@@ -97,24 +116,21 @@ def rebuild(
     r is the patch's size times the local `variance`. C is the `correlation` (channels, lags, lags)
     of the noise at the distances between the patches, or else the identity.
     """
-    local = variance.flatten(1)[:, patches.references[:, None] + patches.blocks]
-    ridges = local.mean(2) * patches.pixels.numel()
-    add_up = add_up_compiled if pilot.device.type == "cpu" else add_up_in_torch
-    totals, weights = add_up(
-        pilot.flatten(1), noisy.flatten(1), ridges, groups, patches, correlation
-    )
-    return (totals / weights).view(pilot.shape)
+    form = rebuild_compiled if pilot.device.type == "cpu" else rebuild_in_torch
+    return form(pilot, noisy, variance, groups, patches, correlation)
 
 
-def add_up_in_torch(
+def rebuild_in_torch(
     pilot: Tensor,
     noisy: Tensor,
-    ridges: Tensor,
+    variance: Tensor,
     groups: Tensor,
     patches: Patches,
     correlation: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """The weighted sums of the rebuilt patches and of their weights, each (channels, pixels)."""
+) -> Tensor:
+    pilot, noisy, variance = (each.flatten(1) for each in (pilot, noisy, variance))
+    local = variance[:, patches.references[:, None] + patches.blocks]
+    ridges = local.mean(2) * patches.pixels.numel()
     totals, weights = torch.zeros_like(pilot), torch.zeros_like(pilot)
     identity = torch.eye(groups.shape[1], dtype=pilot.dtype, device=pilot.device)
     step = max(_VALUES_AT_ONCE // (len(pilot) * len(identity) * patches.pixels.numel()), 1)
@@ -133,7 +149,7 @@ def add_up_in_torch(
         rebuilt = (mixing @ noisy[:, at].sub_(level)).add_(level).mul_(shares)
         totals.index_add_(1, at.flatten(), rebuilt.flatten(1))
         weights.index_add_(1, at.flatten(), shares.flatten(1))
-    return totals, weights
+    return (totals / weights).view(-1, *patches.shape)
 
 
 def _between(corners: Tensor, correlation: Tensor, patches: Patches) -> Tensor:
@@ -144,36 +160,24 @@ def _between(corners: Tensor, correlation: Tensor, patches: Patches) -> Tensor:
     return correlation[:, down, across] * (planes == 0)
 
 
-def add_up_compiled(
+def rebuild_compiled(
     pilot: Tensor,
     noisy: Tensor,
-    ridges: Tensor,
+    variance: Tensor,
     groups: Tensor,
     patches: Patches,
     correlation: Tensor | None,
-) -> tuple[Tensor, Tensor]:
+) -> Tensor:
     from napari_neurtv.kernels import rebuilding
 
-    assert groups.shape[1] in (24, 32)
-    assert patches.size[-1] <= _SPARE
-    pilot, noisy = (pad(each.float(), (0, _SPARE)) for each in (pilot, noisy))
-    totals, weights = torch.zeros_like(pilot), torch.zeros_like(pilot)
-    correlation = pilot.new_zeros(len(pilot), 0, 0) if correlation is None else correlation
-    for c in range(len(pilot)):
-        rebuilding.add_rebuilt(
-            pilot[c].numpy(),
-            noisy[c].numpy(),
-            ridges[c].float().contiguous().numpy(),
-            groups.numpy(),
-            patches.pixels[:, 0].contiguous().numpy(),
-            patches.taper.numpy(),
-            correlation[c].float().contiguous().numpy(),
-            (patches.shape[-2], patches.shape[-1]),
-            (_TRACE_SHARE, _LEAST_PASSED),
-            totals[c].numpy(),
-            weights[c].numpy(),
-        )
-    return totals[:, :-_SPARE], weights[:, :-_SPARE]
+    rebuilt = rebuilding.rebuild(
+        (pilot.numpy(), noisy.numpy(), variance.numpy()),
+        groups.numpy(),
+        (patches.pixels.numpy(), patches.blocks.numpy(), patches.taper.numpy()),
+        None if correlation is None else correlation.numpy(),
+        (_TRACE_SHARE, _LEAST_PASSED),
+    )
+    return torch.from_numpy(rebuilt)
 
 
 def invert_positive(matrices: Tensor) -> Tensor:

@@ -62,8 +62,10 @@ class NeurTV:
 
     @property
     def channel_weights(self) -> Tensor | None:
-        if self.latest is not None:
-            return self.latest.channels
+        return self._variance if self.latest is None else self.latest.channels
+
+    @cached_property
+    def _variance(self) -> Tensor | None:
         return None if self.noise is None else self.noise * self.noise
 
     @cached_property

@@ -13,7 +13,8 @@ from napari_neurtv.arrays import Array
 if TYPE_CHECKING:
     from napari_neurtv.kernels.products import Packed
 
-_HAS_WIDE_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX512"
+# Elsewhere the kernels have not been timed, and Apple's own library has a matrix unit to use.
+_HAS_WIDE_VECTORS = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 
 
 class LinearMap:
@@ -24,7 +25,7 @@ class LinearMap:
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
-        self._suits_kernel = _HAS_WIDE_VECTORS and is_plain(matrix)
+        self.suits_kernel = _HAS_WIDE_VECTORS and is_plain(matrix)
         self._packed: Packed | None = None
         self._adjoint: LinearMap | None = None
 
@@ -40,7 +41,7 @@ class LinearMap:
     def __call__(self, values: Tensor, axis: int = -1) -> Tensor:
         """`values` with one axis multiplied by the matrix."""
         shape, axis, matrix = values.shape, axis % values.ndim, self.matrix
-        if self._suits_kernel and is_plain(values):
+        if self.suits_kernel and is_plain(values):
             result = self._compiled(values.numpy(), axis)
             if result is not None:
                 return torch.from_numpy(result)
@@ -56,7 +57,7 @@ class LinearMap:
 
             if self.matrix.ndim == 3:
                 return thin_products.by_tile(self.matrix.numpy(), values)
-            self._packed = products.Packed(self.matrix.numpy())
+            self._packed = products.Packed([self.matrix.numpy()])
         return self._packed.along(values, axis)
 
 

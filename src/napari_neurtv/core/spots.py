@@ -7,14 +7,14 @@ to speak for it. Yet a matched filter finds it at once.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.tensor import TensorField
-from napari_neurtv.core.local_noise import LocalNoise
+from napari_neurtv.core.local_noise import LocalNoise, NoiseAt
 from napari_neurtv.core.sites import Grid
 from napari_neurtv.core.smoothing import smooth_grid
 
@@ -33,48 +33,71 @@ _MASK_HEIGHT = 2.5  # before it is cut off at 1, which gives it a flat top
 def restore_spots(
     field: TensorField,
     core: Tensor,
-    data: Tensor,
-    noise_at: Callable[[Tensor], LocalNoise],
+    target: Tensor,
+    noise_at: NoiseAt,
     unit: float,
     evidence: float,
 ) -> Tensor:
-    """`core`, plus its residual around each spot that the `data` shows and it lacks.
+    """`core`, plus its residual around each spot that the data's core `target` shows and it lacks.
 
     The residual must show the spot too, by `evidence` standard deviations.
     """
     # Optics stretch a spot along Z about as much as its steps are longer, so voxels are the unit.
     grid = Grid(tuple(replace(axis, step=1.0) for axis in field.domain.axes))
     field = TensorField(grid, field.weights)
-    squared, target = field.squared_frequencies(), field.analyse(data)
-    dilution = _DILUTION_IN_DEPTH if len(grid.axes) == 3 else 1.0
-
-    def blur(sigma: float) -> Tensor:
-        return torch.exp((-(sigma**2) / 2 * squared).clamp(min=-20))
-
     for width in _WIDTHS:
-        residual, matched = target - core, blur(width) - blur(_SURROUND * width)
-        # A spot brings photon noise of its own, which keeps single pulses from passing for one.
-        noise = noise_at(field.synthesise(core + blur(width) * residual / 2))
-        own = blur(width).mean()
-        beside = blur(width) - own - (1 - own) * blur(_SURROUND * width)
-        seen, lacking, spilt = (
-            field.synthesise(kernel * core_of)
-            / (unit * noise.level * _passed(kernel, noise, field))
-            for kernel, core_of in ((matched, target), (matched, residual), (beside, target))
-        )
-
-        energy = seen.clamp(min=0).square_()
-        around, centre = (smooth_grid(grid, energy, k * width) for k in (_SURROUND, _CENTRE))
-        share = dilution * around / centre.clamp_(min=1e-6)
-        is_round = ((_MOST_AROUND - share) / _AROUND_RAMP).clamp_(0, 1)
-        sure = (seen - _IN_DATA).clamp_(0, 1) * (lacking - evidence).clamp_(0, 1) * is_round
-        sure *= (spilt - _IN_NEIGHBOURS).clamp_(0, 1)
-        # Smoothing spreads a peak over this many pixels.
-        area = (math.sqrt(2 * math.pi) * _MASK * width) ** len(grid.axes)
-        mask = smooth_grid(grid, sure * _is_peak(seen), _MASK * width).mul_(_MASK_HEIGHT * area)
-        light = field.synthesise(blur(_RESIDUAL_BLUR * width) * residual)
-        core = core + field.analyse(mask.clamp_(max=1) * light)
+        core = _with_spots(field, core, target, noise_at, unit, evidence, width)
     return core
+
+
+def _with_spots(
+    field: TensorField,
+    core: Tensor,
+    target: Tensor,
+    noise_at: NoiseAt,
+    unit: float,
+    evidence: float,
+    width: float,
+) -> Tensor:
+    grid, residual = field.domain, target - core
+    blur, matched, beside, residual_blur = _filters(field.squared_frequencies(), width)
+    # A spot brings photon noise of its own, which keeps single pulses from passing for one.
+    noise = noise_at(lambda: field.synthesise(torch.addcmul(core, blur, residual, value=0.5)))
+    spread = unit * noise.level * _passed(matched, noise, field)
+    seen, lacking = (field.synthesise(matched * each).div_(spread) for each in (target, residual))
+    sure = (seen - _IN_DATA).clamp_(0, 1).mul_(lacking.sub_(evidence).clamp_(0, 1))
+    if _is_empty(sure):
+        return core
+
+    energy, dilution = seen.clamp(min=0).square_(), _DILUTION_IN_DEPTH if len(grid.axes) == 3 else 1
+    around, centre = (smooth_grid(grid, energy, k * width) for k in (_SURROUND, _CENTRE))
+    share = dilution * around / centre.clamp_(min=1e-6)
+    sure *= ((_MOST_AROUND - share) / _AROUND_RAMP).clamp_(0, 1)
+    if _is_empty(sure):
+        return core
+
+    spilt = field.synthesise(beside * target) / (unit * noise.level * _passed(beside, noise, field))
+    sure *= (spilt - _IN_NEIGHBOURS).clamp_(0, 1)
+    # Smoothing spreads a peak over this many pixels.
+    area = (math.sqrt(2 * math.pi) * _MASK * width) ** len(grid.axes)
+    mask = smooth_grid(grid, sure * _is_peak(seen), _MASK * width).mul_(_MASK_HEIGHT * area)
+    return core + field.analyse(mask.clamp_(max=1) * field.synthesise(residual_blur * residual))
+
+
+@lru_cache(maxsize=2 * len(_WIDTHS))
+def _filters(squared: Tensor, width: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """At |ω|²: a spot's blur, its matched filter, that without its centre, the residual's blur."""
+    blur, surround, residual_blur = (
+        torch.exp((-((k * width) ** 2) / 2 * squared).clamp(min=-20))
+        for k in (1, _SURROUND, _RESIDUAL_BLUR)
+    )
+    own = blur.mean()
+    return blur, blur - surround, blur - own - (1 - own) * surround, residual_blur
+
+
+def _is_empty(sure: Tensor) -> bool:
+    """Only the CPU is asked: waiting for a GPU's answer would cost more than it saves."""
+    return sure.is_cpu and not sure.amax()
 
 
 def _passed(kernel: Tensor, noise: LocalNoise, field: TensorField) -> Tensor:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from napari_neurtv.core.local_noise import power_at
-from napari_neurtv.core.products import LinearMap
+from napari_neurtv.core.separable import Factor, transform
 
 _SIDE = 32
 _STRIDE = _SIDE // 2
@@ -40,7 +40,7 @@ class Shrinkage:
 
 
 @lru_cache(maxsize=16)
-def _windows(length: int, device: torch.device) -> tuple[LinearMap, LinearMap, Tensor]:
+def _windows(length: int, device: torch.device) -> tuple[Factor, Factor, Tensor]:
     """Matrices that give all windows' coefficients along an axis, add them up, and take means."""
     spare = max(length - _SIDE, 0)
     steps = -(-spare // _STRIDE)
@@ -56,11 +56,11 @@ def _windows(length: int, device: torch.device) -> tuple[LinearMap, LinearMap, T
     analysis, synthesis = basis @ picks, basis @ (shares / shares.sum((0, 1)))
     parts = analysis.flatten(0, 1), synthesis.flatten(0, 1).T, picks.mean(1)
     analyse, synthesise, mean = (part.float().contiguous().to(device) for part in parts)
-    return LinearMap(analyse), LinearMap(synthesise), mean
+    return Factor(analyse), Factor(synthesise), mean
 
 
 @lru_cache(maxsize=4)
-def _frequencies(device: torch.device) -> tuple[LinearMap, Tensor, Tensor]:
+def _frequencies(device: torch.device) -> tuple[Factor, Tensor, Tensor]:
     """A blur along one axis of frequencies; the mask of all but the mean; and a low pass in it."""
     index = torch.arange(float(_SIDE))
     distance = (index[:, None] - index).abs()
@@ -69,7 +69,7 @@ def _frequencies(device: torch.device) -> tuple[LinearMap, Tensor, Tensor]:
     low = torch.exp(-((index * (_COMPONENT_BLUR * math.pi / _SIDE)) ** 2) / 2)
     parts = blur / blur.sum(1, keepdim=True), varying, varying * low[:, None] * low
     first, second, third = (part.to(device) for part in parts)
-    return LinearMap(first), second, third
+    return Factor(first), second, third
 
 
 def shrink(
@@ -85,7 +85,8 @@ def shrink(
     )
     blur, varying, low = _frequencies(planes.device)
     stacks, series = planes.shape[:2]
-    split = across(down(planes, -2)).view(stacks, series, len(mean_down), _SIDE, -1, _SIDE)
+    analysed = transform((down, across), planes)
+    split = analysed.view(stacks, series, len(mean_down), _SIDE, -1, _SIDE)
     # (stacks, windows down, windows across, series, frequencies)
     coefficients = split.permute(0, 2, 4, 1, 3, 5).flatten(-2)
     noise = (mean_down @ variance @ mean_across.T).permute(0, 2, 3, 1)[..., None]
@@ -95,7 +96,7 @@ def shrink(
     weights = varying if spectrum is None else varying / power_at(spectrum, (_SIDE, _SIDE))
     power = coefficients.square().div_(noise).view(-1, _SIDE, _SIDE).mul_(weights)
     # The factor on the neighbours' power is taken out of the sum, and into the threshold.
-    evidence = blur(blur(power), -2).add_(power, alpha=rule.own / rule.around).add_(1e-8)
+    evidence = transform((blur, blur), power).add_(power, alpha=rule.own / rule.around).add_(1e-8)
     offset = math.log(threshold / rule.around**rule.exponent)
     gains = evidence.log_().mul_(rule.exponent).sub_(offset).sigmoid_()
     gains[:, 0, 0].fill_(1)
@@ -103,8 +104,7 @@ def shrink(
     if series > 1:
         coefficients = components @ coefficients
     split = coefficients.view(*coefficients.shape[:-1], _SIDE, _SIDE).permute(0, 3, 1, 4, 2, 5)
-    split = split.reshape(stacks, series, len(down.matrix), len(across.matrix))
-    return add_across(add_down(split, -2))
+    return transform((add_down, add_across), split.reshape(analysed.shape))
 
 
 def _principal_components(series: Tensor) -> Tensor:

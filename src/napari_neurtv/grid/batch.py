@@ -12,7 +12,7 @@ from torch import Tensor
 from napari_neurtv.core.fields.field import Field
 from napari_neurtv.core.fields.tensor import TensorField
 from napari_neurtv.core.grid_terms import Observed
-from napari_neurtv.core.local_noise import LocalNoise
+from napari_neurtv.core.local_noise import LocalNoise, NoiseAt
 from napari_neurtv.core.sites import Grid
 
 Reshape = Callable[[Tensor], Tensor]
@@ -25,7 +25,7 @@ class Batch:
     field: Field
     grid: Grid
     data: Observed
-    noise: Callable[[Tensor], LocalNoise]  # at an estimate of the components
+    noise: NoiseAt
     slopes: Tensor | None
     is_run: bool = False
 
@@ -71,8 +71,8 @@ def as_volumes(batch: Batch, start: Tensor) -> View:
 
 
 def _view(batch: Batch, start: Tensor, grid: Grid, there: Reshape, back: Reshape) -> View:
-    def noise(estimate: Tensor) -> LocalNoise:
-        found = batch.noise(back(estimate))
+    def noise(estimate: Callable[[], Tensor]) -> LocalNoise:
+        found = batch.noise(lambda: back(estimate()))
         return replace(found, level=there(found.level.expand_as(start)))
 
     data = batch.data

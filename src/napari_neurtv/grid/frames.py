@@ -38,7 +38,8 @@ def are_related(batch: Batch, unit: float) -> bool:
     data, plane = batch.data.components(), Grid(batch.grid.axes[-2:])
     fine, coarse = (smooth_grid(plane, planes(data), blur) for blur in _BAND)
     band = (fine - coarse)[:, 0, ::2, ::2]
-    level = planes(batch.noise(smooth_grid(batch.grid, data, _BAND[0])).level.expand_as(data))
+    level = batch.noise(lambda: smooth_grid(batch.grid, data, _BAND[0])).level
+    level = planes(level.expand_as(data))
     noise = (unit * level).square().mean((1, 2, 3)) * _NOISE_IN_BAND
     power = band.square().mean((1, 2)) + 1e-20
     signal = (1 - noise / power).clamp(min=0).mean()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -42,10 +43,10 @@ def from_similar_patches(
     yield None
     # A GPU takes all components at once. The CPU takes one at a time, so that it can stop.
     step = 1 if pilot.device.type == "cpu" else core.shape[1]
-    parts = [each.transpose(0, 1) for each in (pilot, noisy, variance.expand_as(pilot))]
+    images = (pilot, noisy, variance.expand_as(pilot))
     result = []
-    for first in range(0, core.shape[1], step):
-        clean, seen, local = (each[first : first + step] for each in parts)
+    parts = zip(*(torch.split(each.transpose(0, 1), step) for each in images), strict=True)
+    for first, (clean, seen, local) in zip(count(0, step), parts):
         between = None if correlation is None else correlation[first : first + step]
         result.append(nl_ridge.rebuild(clean, seen, local, groups, patches, between))
         yield None

@@ -15,6 +15,7 @@ from napari_neurtv.core.grid_terms import Fidelity, Guided, Observed, mix_channe
 from napari_neurtv.core.local_noise import LocalNoise
 from napari_neurtv.core.nl_ridge import SMALLEST_SIDE
 from napari_neurtv.core.penalty import REFRESH_PERIOD
+from napari_neurtv.core.regularizers import Scale
 from napari_neurtv.core.sites import Grid
 from napari_neurtv.core.smoothing import smooth_grid
 from napari_neurtv.core.solver import Momentum, Step, cosine_decay, solve
@@ -89,12 +90,16 @@ def _noise(batch: Batch, phase: Phase, fit: Tensor | None) -> LocalNoise:
     if phase.fills:
         return LocalNoise(batch.data.values.new_ones((1,) * batch.data.values.ndim))
     if fit is not None and not isinstance(phase.guide, ComponentGuide):
-        return batch.noise(fit)
+        return batch.noise(lambda: fit)
+    return batch.noise(partial(_blurred, batch, phase.pulse_weight))
+
+
+def _blurred(batch: Batch, pulse_weight: float) -> Tensor:
     data = batch.data.components()
     smooth = smooth_grid(batch.grid, data, _FIRST_BLUR)
     # A large pulse raises its own variance, or the penalty would spare it as an edge.
     own = mix_channels(batch.data.basis, data - smooth).clamp_(min=0)
-    return batch.noise(smooth + phase.pulse_weight * mix_channels(batch.data.basis.T, own))
+    return smooth + pulse_weight * mix_channels(batch.data.basis.T, own)
 
 
 def _fidelity(batch: Batch, phase: Phase, settings: Resolved, *, is_first: bool) -> Fidelity:
@@ -115,7 +120,10 @@ def _solve_linear(
     if phase.guide and guide is not None:
         field.weights, guide_stiffness = {"core": guide}, phase.guide.weight * frequencies
         term = Guided(term, guide, guide_stiffness)
-    rates = lru_cache(1)(partial(_rates, phase, penalty.noise, frequencies, guide_stiffness))
+    others = (
+        phase.data_stiffness if guide_stiffness is None else phase.data_stiffness + guide_stiffness
+    )
+    rates = lru_cache(1)(partial(_rates, phase, penalty.noise, frequencies, others))
 
     def precondition(gradient: Tensor) -> Tensor:
         # The weights are replaced only every few steps, and tensors are hashed by identity.
@@ -132,12 +140,14 @@ def _late_decay(done: float) -> float:
 
 
 def _rates(
-    phase: Phase, noise: Tensor, squared: Tensor, guide: Tensor | None, weights: Tensor, lam: float
-) -> Tensor:
+    phase: Phase, noise: Tensor, squared: Tensor, others: Scale, weights: Tensor, lam: float
+) -> Scale:
     """The rate over the loss's curvature, which is diagonal in the cosine basis for even `weights`.
 
-    `squared` is |ω|², and `guide` is the curvature of the guide's term.
+    `squared` is |ω|², and `others` is the curvature of all terms but the penalty.
     """
+    if not lam:
+        return (phase.rate / 2) / others
     weights = weights.flatten(2)
     if phase.fills:
         by_channel = weights.amax(2) ** 0.66
@@ -146,10 +156,7 @@ def _rates(
     by_channel = by_channel.view(*by_channel.shape, *(1,) * squared.ndim)
     rough = phase.stiffness + phase.curvature_stiffness * max(phase.kappa / KAPPA, 1) * squared
     strength = lam / (2 * phase.unit)
-    curvature = (strength * by_channel) * (rough * squared) + phase.data_stiffness
-    if guide is not None:
-        curvature += guide
-    return (phase.rate / 2) / curvature
+    return (phase.rate / 2) / ((strength * by_channel) * (rough * squared)).add_(others)
 
 
 def _guide(
@@ -176,26 +183,27 @@ def _guide(
     if isinstance(guide, ComponentGuide):
         return field.analyse((yield from filtered(data)))
     earlier = [each for each in phases if each is not phase and each.runs_coarse]
-    coarse = yield from _solve_coarser(batch, field, data, noise, earlier, settings)
+    target = batch.data.core(field, data)
+    coarse = yield from _solve_coarser(batch, field, target, noise, earlier, settings)
     if coarse is not None:
         core = guides.with_coarse_fit(field, coarse, noise, guide, unit)
     estimate = yield from filtered(field.synthesise(core))
     if batch.is_run:
         estimate += frames.lasting_part(data - estimate, batch.grid)
     return restore_spots(
-        field, field.analyse(estimate), data, batch.noise, unit, guide.spot_evidence
+        field, field.analyse(estimate), target, batch.noise, unit, guide.spot_evidence
     )
 
 
 def _solve_coarser(
     batch: Batch,
     field: TensorField,
-    data: Tensor,
+    target: Tensor,
     noise: LocalNoise,
     phases: list[Phase],
     settings: Resolved,
 ) -> Generator[None, None, Tensor | None]:
-    """The core's lower half in rows and columns, solved as a picture of its own.
+    """The core's lower half in rows and columns, solved for that of the data's, `target`.
 
     Its patches and its penalty reach twice as far. The basis is orthonormal at both sizes, so
     white noise keeps its level and the phases apply as they are.
@@ -208,7 +216,7 @@ def _solve_coarser(
     grid = Grid((*others, *halves))
     low = ..., slice(halves[0].count), slice(halves[1].count)
     coarse = TensorField(grid, {"core": core[low].contiguous()})
-    values = coarse.synthesise(field.analyse(data)[low].contiguous())
+    values = coarse.synthesise(target[low].contiguous())
     identity = torch.eye(core.shape[1], device=core.device)
     coarse_noise = noise.on_coarser(grid.shape, 0.5)
     observed = Observed(values, identity)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from napari_neurtv.arrays import Array
 from napari_neurtv.core.grid_terms import Observed, mix_channels
-from napari_neurtv.core.local_noise import LocalNoise, interpolate, reference_power
+from napari_neurtv.core.local_noise import LocalNoise, NoiseAt, interpolate, reference_power
 from napari_neurtv.core.sites import Grid
 from napari_neurtv.core.smoothing import smooth_grid
 from napari_neurtv.grid.calibration import Calibration
@@ -29,8 +29,8 @@ def tile_noise(
     grid: Grid,
     places: tuple[Array, Array],
     placed: Callable[[Array], Tensor],
-) -> Callable[[Tensor], LocalNoise]:
-    """A function from an estimate of the components to their noise, over the calibration's level.
+) -> NoiseAt:
+    """The components' noise, over the calibration's level.
 
     `places` are the tiles' rows and columns, each (tiles, length), from 0 to 1 across the field.
     """
@@ -55,7 +55,7 @@ def tile_noise(
         spectrum = placed(tables + _LEAST_POWER)
         spectrum = spectrum / reference_power(spectrum)[:, None, None]
     return lambda estimate: LocalNoise(
-        level if local is None else level * local(estimate), spectrum
+        level if local is None else level * local(estimate()), spectrum
     )
 
 

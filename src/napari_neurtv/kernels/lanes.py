@@ -6,7 +6,6 @@ spare values for all the lanes of the last place that is loaded or stored.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar, cast
@@ -43,18 +42,23 @@ def compiled(function: Function, *, reordering: bool = False) -> Function:
 reordered = partial(compiled, reordering=True)
 
 
-def aligned_empty(shape: tuple[int, ...]) -> Array:
-    """Float32 values that start on a cache line as torch's do: MKL's rounding depends on that."""
-    spare = np.empty(math.prod(shape) + 16, np.float32)
-    return np.ndarray(shape, np.float32, spare.data, -spare.ctypes.data % 64)
+@compiled
+def aligned_empty(count: int) -> Array:
+    """Flat float32 values that start on a cache line, so that no wide load straddles two.
+
+    Torch's own start there too, and MKL's rounding depends on that.
+    """
+    spare = np.empty(count + 16, np.float32)
+    start = -(np.int64(spare.ctypes.data) // 4) % 16
+    return spare[start : start + count]
 
 
 @compiled
 def aligned_zeros(count: int) -> Array:
-    """Flat float32 values that start on a cache line, so that no wide load straddles two."""
-    spare = np.zeros(count + 16, np.float32)
-    start = -(np.int64(spare.ctypes.data) // 4) % 16
-    return spare[start : start + count]
+    values = aligned_empty(count)
+    for index in range(count):
+        values[index] = 0
+    return values
 
 
 class _Lanes(types.Type):

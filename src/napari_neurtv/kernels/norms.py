@@ -46,9 +46,8 @@ class PackedNorm:
         """The penalty, and its gradient by each of `parts`."""
         stacked = np.array(parts)
         flat = stacked.reshape(*stacked.shape[:3], math.prod(self.shape[2:]))
-        cotangents = aligned_empty(stacked.shape)
-        value = _evaluate(flat, *self._maps, self._smoothing, cotangents.ravel())
-        return np.array(value, np.float32), cotangents
+        value, cotangents = _evaluate(flat, *self._maps, self._smoothing)
+        return np.array(value, np.float32), cotangents.reshape(stacked.shape)
 
 
 def _filled(entries: Sequence[ArrayLike], shape: tuple[int, ...]) -> Array:
@@ -61,14 +60,15 @@ def _filled(entries: Sequence[ArrayLike], shape: tuple[int, ...]) -> Array:
 
 @reordered
 def _evaluate(
-    parts: Array, form: Array, scale: Array, weights: Array, smoothing: float, cotangents: Array
-) -> float:
+    parts: Array, form: Array, scale: Array, weights: Array, smoothing: float
+) -> tuple[float, Array]:
     """`parts` is (orders, tiles, channels, sites). The other arrays are flat.
 
     `form` holds (orders, orders, tiles, sites), `scale` holds (tiles, sites), and `weights` holds
     (tiles, channels, sites) or nothing.
     """
     orders, tiles, channels, sites = parts.shape
+    cotangents = aligned_empty(parts.size)
     weighted, terms = aligned_zeros(channels * orders * WIDE), np.empty(sites, np.float32)
     per_order, floor, penalty = tiles * channels * sites, constant_wide(smoothing**2), 0.0
     for t in range(tiles):
@@ -94,4 +94,4 @@ def _evaluate(
                     store(cotangents, i * per_order + (t * channels + c) * sites + site, row)
         for term in terms:
             penalty += float(term)
-    return penalty
+    return penalty, cotangents

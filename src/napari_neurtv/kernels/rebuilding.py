@@ -36,29 +36,54 @@ from napari_neurtv.kernels.lanes import (
     total,
 )
 
-_MOST_MEMBERS = 32
+_MOST_MEMBERS, _LONGEST_LINE = 32, 2 * LANES
+
+
+def rebuild(
+    images: tuple[Array, Array, Array],
+    groups: Array,
+    patch: tuple[Array, Array, Array],
+    correlation: Array | None,
+    constants: tuple[float, float],
+) -> Array:
+    """`images` are the pilot, the noisy one and its variance, each (channels, ..., rows, columns).
+
+    `patch` is the pixels, blocks and taper of `Patches`. `constants` are the ridge's share of the
+    trace, and the least noise that a patch is taken to let through.
+    """
+    (pixels, blocks, taper), shape = patch, images[0].shape
+    assert groups.shape[1] in (24, _MOST_MEMBERS)
+    assert taper.shape[1] <= _LONGEST_LINE
+    if correlation is None:
+        correlation = np.zeros((shape[0], 0, 0), np.float32)
+    lines, result = pixels[:, 0].copy(), np.empty(shape, np.float32)
+    for c, target in enumerate(result.reshape(shape[0], -1)):
+        pilot, noisy, variance = (
+            np.ascontiguousarray(each[c], np.float32).ravel() for each in images
+        )
+        table = np.ascontiguousarray(correlation[c], np.float32)
+        geometry = groups, lines, blocks, taper, shape[-2:]
+        _rebuild(pilot, noisy, variance, *geometry, table, constants, target)
+    return result
 
 
 @compiled
-def add_rebuilt(
+def _rebuild(
     pilot: Array,
     noisy: Array,
-    ridges: Array,
+    variance: Array,
     groups: Array,
     lines: Array,
+    blocks: Array,
     taper: Array,
-    correlation: Array,
     plane: tuple[int, int],
+    correlation: Array,
     constants: tuple[float, float],
-    totals: Array,
-    weights: Array,
+    result: Array,
 ) -> None:
-    """Add each group's rebuilt patches to `totals`, and their weights to `weights`.
-
-    A patch's lines start at its corner plus `lines`, and `taper` is (lines, side). `correlation`
-    is empty for white noise. `constants` are the ridge's share of the trace, and the least noise
-    that a patch is taken to let through.
-    """
+    """A patch's lines start at its corner plus `lines`. `correlation` is empty for white noise."""
+    pilot, noisy = _padded(pilot), _padded(noisy)
+    totals, at_corners = aligned_zeros(len(pilot)), aligned_zeros(len(result))
     count, side, n = groups.shape[1], taper.shape[1], _MOST_MEMBERS
     used, wide = -(-taper.size // WIDE) * WIDE, -(-side // LANES) * LANES
     width = used + 2 * LANES  # a line is copied with what follows it
@@ -67,7 +92,7 @@ def add_rebuilt(
     inside, square = aligned_zeros(width), count * n
     gram, between, identity = aligned_zeros(square), aligned_zeros(square), aligned_zeros(square)
     mixing, work = aligned_zeros(square), aligned_zeros(square)
-    places, at_corners = np.empty((3, count), np.int64), np.zeros(len(weights), np.float32)
+    places = np.empty((3, count), np.int64)
     for line in range(len(lines)):
         for column in range(side):
             shares[line * wide + column], inside[line * side + column] = taper[line, column], 1
@@ -80,7 +105,10 @@ def add_rebuilt(
         level = _centre(clean, inside, count, used, taper.size)
         _copy_patches(noisy, corners, lines, side, level, seen, width)
         trace = _gram(clean, count, width, used, gram)
-        ridge = ridges[group] + np.float32(constants[0]) * trace
+        local = np.float32(0)
+        for offset in blocks:
+            local += variance[corners[0] + offset]
+        ridge = local * np.float32(taper.size / len(blocks)) + np.float32(constants[0]) * trace
         if correlation.size:
             _correlations(corners, correlation, plane, places, between)
         scale = np.float32(1) / (trace + ridge + np.float32(1e-30))
@@ -109,17 +137,29 @@ def add_rebuilt(
                     values = load(rebuilt, member * width + line * side + part)
                     values = add(values, constant(level))
                     store(totals, at, multiply_add(share, values, load(totals, at)))
-    _spread_weights(at_corners, lines, taper, weights)
+    weights = _spread_weights(at_corners, lines, taper)
+    for at in range(len(result)):
+        result[at] = totals[at] / weights[at]
 
 
 @compiled
-def _spread_weights(at_corners: Array, lines: Array, taper: Array, weights: Array) -> None:
-    """Add a taper at each corner, across and then down, since it is an outer product."""
-    across = np.zeros(len(weights), np.float32)
+def _padded(values: Array) -> Array:
+    """With room for whole vectors at the end of the last line."""
+    padded = aligned_zeros(len(values) + _LONGEST_LINE)
+    for at in range(len(values)):
+        padded[at] = values[at]
+    return padded
+
+
+@compiled
+def _spread_weights(at_corners: Array, lines: Array, taper: Array) -> Array:
+    """The sum of a taper at each corner, across and then down, since it is an outer product."""
+    across, weights = aligned_zeros(len(at_corners)), aligned_zeros(len(at_corners))
     for column in range(taper.shape[1]):
         _add_scaled(at_corners, taper[0, column] / taper[0, 0], across[column:])
     for line in range(len(lines)):
         _add_scaled(across, taper[line, 0], weights[lines[line] :])
+    return weights
 
 
 @compiled
@@ -138,7 +178,7 @@ def _copy_patches(
     patches: Array,
     width: int,
 ) -> None:
-    """Less `level`. Each line overwrites the excess of the one before, and is at most 16 wide."""
+    """Less `level`. Each line overwrites the excess of the one before."""
     base = constant(level)
     for line in range(len(lines)):
         offset = lines[line]

@@ -15,9 +15,9 @@ def by_tile(matrices: Array, values: Array) -> Array | None:
     """values[t] @ matrices[t]ᵀ, or None unless the matrices' longer axis is contiguous."""
     (tiles, rows, inner), is_wide = matrices.shape, matrices.shape[2] >= matrices.shape[1]
     stored = matrices if is_wide else matrices.mT
-    if values.shape[::2] != (tiles, inner) or values.ndim != 3 or not stored.flags.c_contiguous:
+    if values.ndim != 3 or values.shape[::2] != (tiles, inner) or not stored.flags.c_contiguous:
         return None
-    result = aligned_empty((*values.shape[:2], rows))
+    result = aligned_empty(tiles * values.shape[1] * rows).reshape(tiles, -1, rows)
     (_dot_rows if is_wide else _add_rows)(np.ascontiguousarray(values), stored, result)
     return result
 

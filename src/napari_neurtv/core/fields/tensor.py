@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.field import Field, Parameters, PullBack
-from napari_neurtv.core.products import LinearMap
+from napari_neurtv.core.separable import Factor, expand, gather, transform
 from napari_neurtv.core.sites import Axis, Derivatives, Grid, Order, Points, Sites
 
 # A factor's value, slope and curvature, each (positions, width).
@@ -39,10 +39,10 @@ def cosine_jet(domain: Axis, width: int, positions: Tensor) -> Jet:
 @lru_cache(maxsize=64)
 def _cosine_jet_on(
     domain: Axis, width: int, axis: Axis, dtype: torch.dtype, device: torch.device
-) -> list[LinearMap]:
+) -> Factor:
     # Angles reach hundreds of radians, so they are formed in float64.
     jet = cosine_jet(domain, width, axis.positions(torch.empty(0, dtype=torch.float64)))
-    return [LinearMap(part.to(dtype).to(device)) for part in jet]
+    return Factor(*(part.to(dtype).to(device) for part in jet))
 
 
 @lru_cache(maxsize=8)
@@ -75,47 +75,33 @@ class TensorField(Field):
     def derivatives(self, sites: Sites, orders: Sequence[Order]) -> Derivatives:
         if isinstance(sites, Points):
             return self._at_points(sites, orders)
-        # Orders that agree on the leading axes share those products.
-        partial: Derivatives = {(): self.weights["core"]}
-        for axis, jet in enumerate(self._jets(sites)):
-            prefixes = dict.fromkeys(order[: axis + 1] for order in orders)
-            partial = {p: jet[p[-1]](partial[p[:-1]], axis + 2) for p in prefixes}
-        return partial
+        return expand(self._factors(sites), self.weights["core"], orders)
 
     def linearize(self, sites: Sites, orders: Sequence[Order]) -> tuple[Derivatives, PullBack]:
         if isinstance(sites, Points) or self.trained != ("core",):
             return super().linearize(sites, orders)
-        return self.derivatives(sites, orders), lambda parts: {"core": self._adjoint(sites, parts)}
+        factors = self._factors(sites)
+        derivatives = expand(factors, self.weights["core"], orders)
+        return derivatives, lambda parts: {"core": gather(factors, parts)}
 
     def analyse(self, pixels: Tensor) -> Tensor:
         """The core that best gives these pixels, for factors at or near the DCT basis."""
-        return self._adjoint(self.domain, {(0,) * len(self.domain.axes): pixels})
+        return gather(self._factors(self.domain), {(0,) * len(self.domain.axes): pixels})
 
     def synthesise(self, core: Tensor) -> Tensor:
         """The pixels that these factors give with another core."""
-        value = (0,) * len(self.domain.axes)
-        return self.with_weights({"core": core}).derivatives(self.domain, [value])[value]
+        return transform(self._factors(self.domain), core)
 
     def squared_frequencies(self) -> Tensor:
         """|ω|² of each entry of the core, (*widths). It is shared, and must not be changed."""
         core = self.weights["core"]
         return _squared_frequencies(self.domain, core.shape[2:], core.dtype, core.device)
 
-    def _adjoint(self, grid: Grid, cotangents: Derivatives) -> Tensor:
-        partial = cotangents
-        for axis, jet in reversed(list(enumerate(self._jets(grid)))):
-            merged: Derivatives = {}
-            for order, part in partial.items():
-                product, prefix = jet[order[-1]].adjoint(part, axis + 2), order[:-1]
-                merged[prefix] = merged[prefix].add_(product) if prefix in merged else product
-            partial = merged
-        return partial[()]
-
-    def _jets(self, grid: Grid) -> list[list[LinearMap]]:
+    def _factors(self, grid: Grid) -> list[Factor]:
         core = self.weights["core"]
         if not self.is_orthonormal:
             jets = (self._jet(i, axis.positions(core)) for i, axis in enumerate(grid.axes))
-            return [[LinearMap(part) for part in jet] for jet in jets]
+            return [Factor(*jet) for jet in jets]
         axes = zip(self.domain.axes, core.shape[2:], grid.axes, strict=True)
         return [_cosine_jet_on(*each, core.dtype, core.device) for each in axes]
 
