@@ -57,5 +57,5 @@ def test_a_dense_texture_under_white_noise_is_not_grain(noise_of, rng, texture):
 @pytest.mark.parametrize("x", [(-1, 3, 0.2, -2), (-1, 3, 0.1, -3, 0.5, 0.6, 1.1, 2.3)])
 def test_the_fit_has_the_right_slopes(x):
     numeric = optimize.approx_fprime(x, lambda at: spectrum._terms(at)[0], 1e-7).T
-    exact = spectrum._terms(np.array(x, float), with_slopes=True)[1]
+    exact = spectrum._terms(np.array(x, float))[1]
     np.testing.assert_allclose(exact, numeric, rtol=1e-3, atol=1e-5)

@@ -69,7 +69,7 @@ class Calibration:
         power = reference_power(torch.from_numpy(self.noise.powers)).numpy()
         return np.asarray(np.sqrt(self.component_variance * power))
 
-    @property
+    @cached_property
     def noise_level(self) -> float:
         """The one level that λ is tied to; each component's is taken relative to it."""
         return float(np.sqrt(np.mean(self.component_noise**2)))
@@ -219,7 +219,7 @@ def _has_alpha(problem: GridProblem, layout: GridLayout, noise: list[ChannelNois
 def _related(planes: Array) -> Array:
     """(channels, channels): which show the same structures, directly or through other channels."""
     rows, columns = (length - length % 2 for length in planes.shape[2:])
-    if min(rows, columns) < _SMALLEST_COMPARED:
+    if planes.shape[1] == 1 or min(rows, columns) < _SMALLEST_COMPARED:
         return np.ones((planes.shape[1],) * 2, bool)
     # The two lattices share the scene but no noise, which would make all channels look unlike.
     even, odd = (_slopes(planes[..., k:rows:2, k:columns:2], _BLUR / 2) for k in (0, 1))

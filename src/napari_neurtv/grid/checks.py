@@ -57,12 +57,12 @@ def measure_residuals(
 
     basis = calibration.basis[:, :_MOST_COMPONENTS]
     gain = np.where(prepared.gain > 0, prepared.gain, np.inf)[:, None, None]
-    windows = []
+    offset, windows = prepared.offset[:, None, None], []
     for first, *others, down, across in zip(*np.unravel_index(chosen, counts), strict=True):
         top, left = min(down * high, rows - high), min(across * wide, columns - wide)
         spans = slice(top, top + high), slice(left, left + wide)
         at = (first, slice(channels), *others, *spans)
-        estimate = (restored[at] - prepared.offset[:, None, None]) / gain
+        estimate = ((restored[at] - offset) / gain).astype(np.float32)
         trusted = np.ones(estimate.shape, bool) if prepared.known is None else prepared.known[at]
         places = prepared.places[0][spans[0], None], prepared.places[1][spans[1]]
         variance = [
@@ -74,7 +74,7 @@ def measure_residuals(
             (
                 np.tensordot(basis.T, residual, 1),
                 np.tensordot(basis.T, estimate, 1),
-                np.tensordot(basis.T**2, variance * trusted, 1),
+                np.tensordot(basis.T**2, np.array(variance, np.float32) * trusted, 1),
             )
         )
     residuals, estimates, variances = np.array(windows, np.float32).transpose(1, 2, 0, 3, 4)

@@ -142,7 +142,8 @@ def _hot_pixels(
         field = field_at(noise.field, places[0][rows], places[1][columns])
         return np.asarray(np.sqrt(noise.at(signal) * field))
 
-    return defects.hot_pixels(plane, sigma_at, gamma)
+    least = math.sqrt(noise.variance.min() * noise.field.min())
+    return defects.hot_pixels(plane, sigma_at, least, gamma)
 
 
 def _loadings(basis: Array, gain: Array, observed: Array) -> Array:

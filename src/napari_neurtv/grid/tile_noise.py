@@ -66,7 +66,7 @@ def _local_level(
     placed: Callable[[Array], Tensor],
 ) -> Callable[[Tensor], Tensor] | None:
     """From an estimate to each component's noise over its mean level. None if that is even."""
-    if all(each.law == "constant" and each.field.size == 1 for each in channels):
+    if all(each.is_even for each in channels):
         return None
     count = max(2, *(len(each.signal) for each in channels))
     knots, heights = (

@@ -96,15 +96,14 @@ def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = Fals
         return None
     stride = side // 2 ** int(np.clip(math.log(wanted * side**2 / values.size, 4) + 0.5, 0, 2))
 
-    def split(array: Array) -> Array:
-        return sliding_window_view(array, (side, side), (1, 2))[:, ::stride, ::stride]
-
     def share(mask: Array) -> Array:
         down, across = (_box_means(length, side, stride) for length in mask.shape[1:])
         return np.asarray(down @ mask.astype(np.float32) @ across.T)
 
-    pixels = split(values)
-    known = np.ones(pixels.shape[:3], np.float32) if planes.known.all() else share(planes.known)
+    # With a block's line as one item, NumPy copies it whole.
+    windows = sliding_window_view(np.ascontiguousarray(values, np.float32), (side, side), (1, 2))
+    lines = windows[:, ::stride, ::stride].view(f"V{4 * side}")[..., 0]
+    known = np.ones(lines.shape[:3], np.float32) if planes.known.all() else share(planes.known)
     usable = known > _LEAST_KNOWN
     black = None
     # Padding and saturation hide the noise, and so do the blocks that straddle their border.
@@ -119,15 +118,16 @@ def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = Fals
         return None
 
     basis = cosine_basis(side).astype(np.float32)
-    across = (pixels[usable].reshape(-1, side) @ basis.T).reshape(-1, side, side)
+    across = (lines[usable].view(np.float32).reshape(-1, side) @ basis.T).reshape(-1, side, side)
     coefficients = (basis @ across).reshape(-1, side * side)
     variance = np.ones_like(known) if planes.variance is None else share(planes.variance)
     variance = np.maximum(variance[usable], 1e-12)
-    window, *corner = np.nonzero(usable)
+    mean, (window, *corner) = coefficients[:, 0] / side, np.nonzero(usable)
+    # Filled pixels carry no noise of their own.
+    coefficients /= np.sqrt(known[usable] * variance)[:, None]
     return Blocks(
-        mean=coefficients[:, 0] / side,
-        # Filled pixels carry no noise of their own.
-        coefficients=coefficients / np.sqrt(known[usable] * variance)[:, None],
+        mean=mean,
+        coefficients=coefficients,
         place=(planes.origins[window] + np.transpose(corner) * stride + side / 2) / planes.extent,
         variance=variance,
         overlap=max(1.0, (side / stride) ** 2 / 2.25),
@@ -154,7 +154,7 @@ def _has_stray_photons(values: Array) -> bool:
 
 def _flat_areas(values: Array) -> Array | None:
     same = (values[:, 1:, 1:] == values[:, :-1, 1:]) & (values[:, 1:, 1:] == values[:, 1:, :-1])
-    if same.sum() < _FLAT_SIDE**2:
+    if np.count_nonzero(same) < _FLAT_SIDE**2:
         return None
     same = np.pad(same, ((0, 0), (1, 0), (1, 0)), "edge")
     inside = ndimage.minimum_filter(same, _FLAT_SIDE - 1, axes=(1, 2))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.noise.blocks import Planes, cut_blocks, leakage
+from napari_neurtv.noise.blocks import Planes, cut_blocks, leakage, quantiles
 
 TOO_LITTLE = (
     "Much of the noise is still there: less was removed than the noise level calls for. "
@@ -66,7 +66,7 @@ def measure_residual(residual: Planes, estimate: Array, power: Array) -> Residua
     quiet, busy = order[: int(_QUIET_SHARE * len(live))], order[-int(_BUSY_SHARE * len(live)) :]
     removed = blocks.power[quiet][:, _DETAIL].mean()
     rough = kept.power[:, _RADIUS >= 2].sum(1) / _DETAIL.sum()
-    variance = float(np.median(residual.variance))
+    variance = float(quantiles(residual.variance, 0.5))
     is_grainy = (
         np.median(rough[live]) < _EVEN_GRAIN * rough[quiet].mean()
         and rough[quiet].mean() * variance > _VISIBLE**2

@@ -20,25 +20,31 @@ _SPILL_MARGIN = 1.7  # noise levels; three standard errors of the neighbours' me
 _TEXTURE_MARGIN = 8.0  # times the contrast among the neighbours
 
 _COMMONEST = 4  # how many values are tried as stuck ones, besides the two extremes
-_STUCK_SHARES = (0.002, 0.35)
+_STUCK_SHARES, _FEWEST_STUCK = (0.002, 0.35), 20
 _FAR = 3.0  # standard deviations
 _RATE_SIDE = 9  # of the square in which a value must be no commoner than chance allows
 _FEWEST_DIFFERING = 7  # bands; a pixel that expects this many photons is hardly ever empty
 
 
 def hot_pixels(
-    plane: Array, sigma_at: Callable[[Array, Array, Array], Array], gamma: float
+    plane: Array, sigma_at: Callable[[Array, Array, Array], Array], least: float, gamma: float
 ) -> Array:
     """Pixels far beyond the noise that do not light their neighbours, in a plane of span 1.
 
-    `sigma_at(signal, rows, columns)` gives the noise's standard deviation.
+    `sigma_at(signal, rows, columns)` gives the noise's standard deviation, which is never under
+    `least`.
     """
     hot = np.zeros(plane.shape, bool)
     if min(plane.shape) < 3:
         return hot
-    stands_out = abs(plane - ndimage.uniform_filter(plane, 3)) > 0.7 * gamma * _LEAST_NOISE
-    rows, columns = np.nonzero(stands_out)
     padded = np.pad(plane, 2, mode="reflect")
+    box = padded[1:-3, 1:-1] + padded[2:-2, 1:-1] + padded[3:-1, 1:-1]
+    box = box[:, :-2] + box[:, 1:-1] + box[:, 2:]
+    # A quick and lenient test, which spares most pixels the full one.
+    stands_out = abs(plane - box / 9) > gamma * max(0.6 * least, 0.7 * _LEAST_NOISE)
+    rows, columns = np.divmod(np.flatnonzero(stands_out), plane.shape[1])
+    if not rows.size:
+        return hot
     sides, ring = (
         np.sort([padded[rows + down, columns + right] for down, right in offsets], axis=0)
         for offsets in (_SIDES, _RING)
@@ -72,7 +78,9 @@ def stuck_values(planes: Array, known: Array) -> tuple[float, ...]:
     picture is near them.
     """
     sample = planes[known]
-    sample = sample[:: max(1, sample.size // 500_000)]
+    sample = np.sort(sample[:: max(1, sample.size // 500_000)])
+    if not (sample[_FEWEST_STUCK:] == sample[:-_FEWEST_STUCK]).any():
+        return ()
     levels, counts = np.unique(sample, return_counts=True)
     if levels.size < 16 or min(planes.shape[-2:]) < 3:
         return ()
@@ -81,7 +89,7 @@ def stuck_values(planes: Array, known: Array) -> tuple[float, ...]:
         beside = np.delete(counts[max(index - 3, 0) : index + 4], min(index, 3))
         share = counts[index] / sample.size
         if _STUCK_SHARES[0] < share < _STUCK_SHARES[1] and counts[index] > max(
-            4 * np.median(beside), 20
+            4 * np.median(beside), _FEWEST_STUCK
         ):
             # Clipping cannot pile values up in the midst of others.
             is_inside = min(counts[:index].sum(), counts[index + 1 :].sum()) > 0.005 * sample.size

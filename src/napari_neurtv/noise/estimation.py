@@ -52,8 +52,10 @@ def line_offsets(plane: Array, sigmas: tuple[float, float]) -> Array:
 def _without_hot_pixels(values: Array) -> Array:
     if values.shape[2] < 2:
         return values
-    sigma = 1.5 * robust_spread(np.diff(values[:, ::4], axis=2))
-    hot = np.stack([defects.hot_pixels(plane, lambda *_: sigma, _OBVIOUS) for plane in values])
+    sigma = 1.5 * float(robust_spread(np.diff(values[:, ::4], axis=2)))
+    hot = np.stack(
+        [defects.hot_pixels(plane, lambda *_: np.array(sigma), sigma, _OBVIOUS) for plane in values]
+    )
     if not hot.any():
         return values
     weights = (~hot).astype(np.float32)
@@ -163,7 +165,7 @@ def as_components(
 ) -> list[Planes]:
     """The sample in the channel basis, with the variance that independent channels would give."""
     values = np.tensordot(basis.T, [each.values for each in channels], 1)
-    if all(each.law == "constant" and each.field.size == 1 for each in noise):
+    if all(each.is_even for each in noise):
         variances = np.square([each.sigma for each in noise])[:, None, None, None]
     else:
         variances = np.array([variance_map(*pair) for pair in zip(noise, channels, strict=True)])

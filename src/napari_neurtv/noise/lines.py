@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.noise.blocks import robust_spread
+from napari_neurtv.noise.blocks import quantiles, robust_spread
 
 _SEGMENT = 16
 _FEWEST_ROWS, _FEWEST_SEGMENTS = 24, 3
@@ -42,7 +42,7 @@ def row_offset_sigma(planes: Array) -> float:
         return 0.0
     # The scaled second difference keeps a white sequence's variance, and little of the scene.
     detail = np.diff(_segments(planes), 2, axis=1) / np.sqrt(6)
-    left, right = (np.median(half, -1) for half in np.array_split(detail, 2, axis=-1))
+    left, right = (quantiles(half, 0.5, -1) for half in np.array_split(detail, 2, axis=-1))
     both, apart = robust_spread(left + right) ** 2 / 4, robust_spread(left - right) ** 2 / 4
     # Medians of neighbouring rows have an error of about 4 / √n as variances.
     if both <= apart * np.exp(_SIGNIFICANCE * 4 / np.sqrt(left.size)) or not apart:

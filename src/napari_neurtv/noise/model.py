@@ -54,7 +54,14 @@ class ChannelNoise:
     def constant(cls, sigma: float) -> ChannelNoise:
         return cls("constant", np.zeros(1), np.full(1, float(sigma) ** 2), float(sigma))
 
+    @property
+    def is_even(self) -> bool:
+        """Whether the variance is the same at every brightness and place."""
+        return self.law == "constant" and self.field.size == 1
+
     def at(self, signal: ArrayLike) -> Array:
+        if self.law == "constant":
+            return np.full(np.shape(signal), self.variance[0], float)
         return np.asarray(np.interp(np.asarray(signal, float), self.signal, self.variance))
 
     def in_units(self, scale: float, offset: float = 0.0) -> ChannelNoise:

@@ -8,6 +8,7 @@ steeply at high ones. Grain is accepted only where it explains the spectrum clea
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize
@@ -24,8 +25,9 @@ _RADIUS = np.hypot(*_INDICES)
 # Ramps, straight edges and line offsets all fall on the first row and column, which are left out.
 _FITTED = _INDICES.min(0) > 0
 _FREQUENCIES = _INDICES[:, _FITTED] * np.pi / _SIDE
+_SQUARED = np.square(_FREQUENCIES).sum(0)
 # There are few low frequencies, and they matter most.
-_EMPHASIS = (np.square(_FREQUENCIES).sum(0) + 0.3) ** -0.35
+_EMPHASIS = (_SQUARED + 0.3) ** -0.35
 _EMPHASIS /= np.linalg.norm(_EMPHASIS)
 _MIDDLE = (_RADIUS[_FITTED] > 3.5) & (_RADIUS[_FITTED] < 7.5)
 _LOWEST, _HIGHEST = _RADIUS[_FITTED] < 3.2, _RADIUS[_FITTED] > 14
@@ -34,6 +36,9 @@ _NEGLIGIBLE = 0.02  # power this far under the middle frequencies' need not be f
 
 _BLOCKS_WANTED, _BLOCKS_PER_STRATUM, _MOST_STRATA = 1500, 60, 8
 _QUIET, _TYPICAL = (0.0, 0.2), (0.3, 0.6)  # as quantiles of a stratum's activity
+_HALVES = _INDICES.sum(0) % 2 == np.arange(2)[:, None]
+_RANKING = np.flatnonzero(_RADIUS < 12)[1:]
+_RANKS_FOR_HALF = ~_HALVES[:, _RANKING] / _RADIUS[_RANKING]
 
 _WIDE_GRAIN_PEAK = 35.0  # over the mean power, which a blur of 1.5 pixels reaches
 # Blur in pixels. Demosaicing, JPEG and an amplifier's bandwidth stay under the first.
@@ -242,19 +247,17 @@ def _quiet_blocks(blocks: Blocks) -> _Quiet | None:
     so the choice does not bias the estimate.
     """
     count = int(np.clip(len(blocks) / blocks.overlap // _BLOCKS_PER_STRATUM, 1, _MOST_STRATA))
-    is_odd = _INDICES.sum(0) % 2 == 1
     spectra, shares = np.zeros((count, 2, _SIDE**2)), np.zeros((count, len(blocks)))
     for index, members in enumerate(np.array_split(blocks.mean.argsort(), count)):
         power = blocks.power[members]
-        weights = (_RADIUS < 12) / (quantiles(power, 0.5, 0) + 1e-20) / np.maximum(_RADIUS, 1)
-        for half in (is_odd, ~is_odd):
-            order = np.argsort(power @ (weights * (~half & (_RADIUS > 0))), kind="stable")
-            quiet, typical = (
-                order[int(low * len(order)) : int(high * len(order))]
-                for low, high in (_QUIET, _TYPICAL)
-            )
-            spectra[index] += half * np.array([power[quiet].mean(0), power[typical].mean(0)])
-            shares[index, members[quiet]] += 0.5 / len(quiet)
+        ranking = power[:, _RANKING]
+        activity = (_RANKS_FOR_HALF / (quantiles(ranking, 0.5, 0) + 1e-20)) @ ranking.T
+        ranks = activity.argsort(kind="stable").argsort()
+        first, end = (np.transpose([_QUIET, _TYPICAL]) * len(members)).astype(int)[..., None, None]
+        # (quiet or typical, halves, members)
+        chosen = ((first <= ranks) & (ranks < end)) / (end - first)
+        spectra[index] = (chosen.astype(power.dtype) @ power * _HALVES).sum(1)
+        shares[index, members] = chosen[0].mean(0)
     spectra = spectra[..., _FITTED]
     is_low = _RADIUS[_FITTED] <= 4
     level = spectra[:, 0, ~is_low].mean(1) + 1e-30
@@ -302,32 +305,32 @@ def _fit(power: Array, widest: float) -> _Fit:
         table = [(-30, -1, 20), (1.5, 3, 5), (0, 0.2, 0.8), (-30, floor, 20)]
     lowest, first, highest = np.transpose(table)
 
-    def residuals(x: Array) -> Array:
-        return np.asarray(_EMPHASIS * (np.log(_terms(x)[0]) - target))
+    @lru_cache(maxsize=1)
+    def at(*x: float) -> tuple[Array, Array]:
+        """The residuals and their slopes, which are asked for in turn."""
+        model, slopes = _terms(np.array(x))
+        return _EMPHASIS * (np.log(model) - target), (slopes * (_EMPHASIS / model)).T
 
-    def jacobian(x: Array) -> Array:
-        model, slopes = _terms(x, with_slopes=True)
-        return np.asarray((slopes * (_EMPHASIS / model)).T)
-
+    residuals, jacobian = (lambda x, k=k: at(*x)[k] for k in (0, 1))
     found = optimize.least_squares(residuals, first, jacobian, (lowest, highest), ftol=1e-3)
     smooth = cosine_basis(_SIDE - 1)[:_SMOOTH_TERMS]
     left = smooth @ found.fun.reshape(_SIDE - 1, -1) @ smooth.T
     return _Fit(found.x, 2 * found.cost, float(np.square(left).sum()))
 
 
-def _terms(x: Array, *, with_slopes: bool = False) -> tuple[Array, Array]:
+def _terms(x: Array) -> tuple[Array, Array]:
     """The power of a `_Fit`'s parameters at the fitted frequencies, and its slope by each."""
-    scene, noise, white = _scene(_FREQUENCIES, *x[:3]), _noise(_TABLE, *x[3:]), np.exp(x[3])
-    model = scene + _in_blocks(noise) + _NEGLIGIBLE
-    if not with_slopes:
-        return model, np.empty(0)
-    squared = np.square(_FREQUENCIES).sum(0) + x[2] ** 2 + 1e-4
-    of_scene = scene * [np.ones_like(scene), -np.log(squared) / 2, -x[1] * x[2] / squared]
-    of_noise = [np.full_like(noise, white)]
+    squared = _SQUARED + (x[2] ** 2 + 1e-4)
+    scene, slopes = _scene(_FREQUENCIES, *x[:3]), np.empty((len(x), len(squared)))
+    slopes[:3] = scene, scene * np.log(squared) / -2, scene * (-x[1] * x[2]) / squared
+    slopes[3] = np.exp(x[3])  # blocks see white noise as it is
     if len(x) > 4:
-        grain, blurs, steepness = noise - white, x[5:7, None, None], x[7]
+        blurs, steepness = x[5:7, None, None], x[7]
         squared = np.square(blurs * _TABLE).sum(0) + 1e-9
-        fall = -grain * squared ** (steepness / 2)
+        exponent = squared ** (steepness / 2)
+        grain = np.exp(x[4] - exponent)
+        fall = -grain * exponent
         by_blur = fall * steepness / squared * blurs * _TABLE**2
-        of_noise += [grain, *by_blur, fall * np.log(squared) / 2]
-    return model, np.vstack([of_scene, _in_blocks(np.array(of_noise))])
+        slopes[4:] = _in_blocks(np.array([grain, *by_blur, fall * np.log(squared) / 2]))
+    # A term's slope by the logarithm of its power is the term itself.
+    return scene + slopes[3:5].sum(0) + _NEGLIGIBLE, slopes

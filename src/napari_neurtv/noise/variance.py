@@ -7,6 +7,7 @@ pooled by brightness and by place, and the simplest law that fits the pools is k
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -54,7 +55,7 @@ class _Pools:
     chance: Array  # relative error, either way
     texture: Array  # power in the texture band beyond the noise's, relative to it
 
-    @property
+    @cached_property
     def error(self) -> Array:
         """How far too high each variance may be. Texture that all pools share bends no law."""
         excess = self.texture - 0.7 * self.texture.min()
@@ -136,9 +137,8 @@ class _Readings:
             weight = 1 / (tilt * tilt * tilt)
             return np.asarray(weight / total(weight).repeat(sizes))
 
-        lows = np.array(
-            [np.sort(part)[len(part) * 3 // 10] for part in np.split(noise, starts[1:])]
-        )
+        spans = zip(starts.tolist(), sizes.tolist(), strict=True)
+        lows = np.array([np.sort(noise[at : at + size])[size * 3 // 10] for at, size in spans])
         variance, busy = (
             np.where(lows, lows, total(noise) / sizes) + 1e-20,
             (2 * texture + rest) / 3,
@@ -167,7 +167,11 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     fewest, is_large = FEWEST_BLOCKS * blocks.overlap, planes.values.size >= _FREE_FORM_PIXELS
     by_signal, by_place = _by_brightness(blocks.mean, fewest), _by_cell(blocks.place, fewest)
 
+    evenly = readings.pooled(by_signal, blocks.mean, np.ones(len(blocks)))
+
     def by_brightness(field: Array) -> _Pools:
+        if field is EVEN_FIELD:
+            return evenly
         return readings.pooled(by_signal, blocks.mean, field_at(field, *blocks.place.T))
 
     def fit_curve(field: Array) -> tuple[Law, Array, Array]:
