@@ -55,11 +55,24 @@ class Rule:
 class LocalWeights:
     """Maps (tiles, 1, *sites), except `channels`, which has a map for each channel."""
 
-    alpha: Tensor
-    curvature_alpha: Tensor
-    metric: Matrix
+    rule: Rule
+    size: Tensor  # of the slope or the curvature, which α follows
     structure: list[list[Tensor]]
     channels: Tensor | None
+
+    @property
+    def alpha(self) -> Tensor:
+        return _power(self.size / self.rule.edge + 1, -self.rule.edge_power)
+
+    @property
+    def curvature_alpha(self) -> Tensor:
+        return _power(self.size / self.rule.curvature_edge + 1, -self.rule.curvature_power)
+
+    @property
+    def metric(self) -> Matrix:
+        ndim = len(self.structure)
+        has_directions = self.rule.directions and ndim > 1
+        return _metric(self.structure, self.rule) if has_directions else identity_metric(ndim)
 
 
 def local_weights(
@@ -94,13 +107,7 @@ def local_weights(
         by_energy = _power(ratio, rule.channel_power)
         channels = by_energy if channels is None else by_energy * channels
 
-    return LocalWeights(
-        alpha=_power(1 + size / rule.edge, -rule.edge_power),
-        curvature_alpha=_power(1 + size / rule.curvature_edge, -rule.curvature_power),
-        metric=_metric(structure, rule) if rule.directions and ndim > 1 else identity_metric(ndim),
-        structure=structure,
-        channels=channels,
-    )
+    return LocalWeights(rule, size, structure, channels)
 
 
 def _metric(structure: list[list[Tensor]], rule: Rule) -> Matrix:

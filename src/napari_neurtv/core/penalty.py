@@ -12,7 +12,7 @@ from torch import Tensor
 from napari_neurtv.core import regularizers
 from napari_neurtv.core.adaptive_weights import LocalWeights, Rule, Smooth, local_weights
 from napari_neurtv.core.fields.field import Field
-from napari_neurtv.core.regularizers import Matrix, Scale, Sum, WeightedNorm, curvature, first_order
+from napari_neurtv.core.regularizers import Matrix, Sum, WeightedNorm, curvature, first_order
 from napari_neurtv.core.sites import Sites
 
 REFRESH_PERIOD = 4  # steps between updates of the weights
@@ -35,28 +35,27 @@ class NeurTV:
     across: float  # the directional form's weight across θ, against 1 along it
     noise: Tensor | None = None  # as in `local_weights`
     to_local_axes: Callable[[Matrix], Matrix] = lambda metric: metric
+    period: int = REFRESH_PERIOD
     latest: LocalWeights | None = None  # as of the last refresh
     _current: Sum | None = None
 
     def regularizer(self, field: Field, step: int, lam: float) -> Sum | None:
         """The regularizer of a step. It follows `field` and `lam` every few steps."""
-        if self.kind != "none" and step % REFRESH_PERIOD == 0:
+        if self.kind != "none" and step % self.period == 0:
             self._current = Sum(self._terms(field, lam))
         return self._current
 
     def _terms(self, field: Field, lam: float) -> list[WeightedNorm]:
-        metric = self._fixed_metric
-        alpha: Scale = 1.0
-        curvature_alpha: Scale = 1.0
+        now = None
         if self.kind == "space-variant":
             derivatives = field.derivatives(self.sites, self.rule.orders(self.ndim))
             now = local_weights(derivatives, self.rule, self.smooth, self.unit, self.noise)
             self.latest = now
-            metric, alpha, curvature_alpha = now.metric, now.alpha, now.curvature_alpha
+        metric = now.metric if now else self._fixed_metric
         first, second = (each * self.unit for each in self.smoothing)
-        terms = [first_order(metric, lam * alpha, first, self.channel_weights)]
+        terms = [first_order(metric, lam * now.alpha if now else lam, first, self.channel_weights)]
         if self.kappa and self.kind in ("space-variant", "second-order"):
-            scale = lam * self.kappa * curvature_alpha
+            scale = lam * self.kappa * (now.curvature_alpha if now else 1.0)
             terms.append(curvature(metric, scale, second, self.channel_weights))
         return terms
 

@@ -66,22 +66,25 @@ def _with_spots(
     spread = unit * noise.level * _passed(matched, noise, field)
     seen, lacking = (field.synthesise(matched * each).div_(spread) for each in (target, residual))
     sure = (seen - _IN_DATA).clamp_(0, 1).mul_(lacking.sub_(evidence).clamp_(0, 1))
-    if _is_empty(sure):
+    if (some := _channels_with(sure)) is None:
         return core
 
+    seen, sure = seen[:, some], sure[:, some]
     energy, dilution = seen.clamp(min=0).square_(), _DILUTION_IN_DEPTH if len(grid.axes) == 3 else 1
     around, centre = (smooth_grid(grid, energy, k * width) for k in (_SURROUND, _CENTRE))
     share = dilution * around / centre.clamp_(min=1e-6)
-    sure *= ((_MOST_AROUND - share) / _AROUND_RAMP).clamp_(0, 1)
-    if _is_empty(sure):
+    sure = ((_MOST_AROUND - share) / _AROUND_RAMP).clamp_(0, 1).mul_(sure).mul_(_is_peak(seen))
+    if _channels_with(sure) is None:
         return core
 
-    spilt = field.synthesise(beside * target) / (unit * noise.level * _passed(beside, noise, field))
-    sure *= (spilt - _IN_NEIGHBOURS).clamp_(0, 1)
+    spread = (unit * noise.level * _passed(beside, noise, field)).expand_as(core)[:, some]
+    sure *= (field.synthesise(beside * target[:, some]) / spread - _IN_NEIGHBOURS).clamp_(0, 1)
     # Smoothing spreads a peak over this many pixels.
     area = (math.sqrt(2 * math.pi) * _MASK * width) ** len(grid.axes)
-    mask = smooth_grid(grid, sure * _is_peak(seen), _MASK * width).mul_(_MASK_HEIGHT * area)
-    return core + field.analyse(mask.clamp_(max=1) * field.synthesise(residual_blur * residual))
+    mask = smooth_grid(grid, sure, _MASK * width).mul_(_MASK_HEIGHT * area).clamp_(max=1)
+    core = core.clone()
+    core[:, some] += field.analyse(mask * field.synthesise(residual_blur * residual[:, some]))
+    return core
 
 
 @lru_cache(maxsize=2 * len(_WIDTHS))
@@ -95,9 +98,12 @@ def _filters(squared: Tensor, width: float) -> tuple[Tensor, Tensor, Tensor, Ten
     return blur, blur - surround, blur - own - (1 - own) * surround, residual_blur
 
 
-def _is_empty(sure: Tensor) -> bool:
-    """Only the CPU is asked: waiting for a GPU's answer would cost more than it saves."""
-    return sure.is_cpu and not sure.amax()
+def _channels_with(sure: Tensor) -> slice | None:
+    """From the first channel that may have a spot to the last. Asking a GPU would stall it."""
+    if not sure.is_cpu:
+        return slice(None)
+    found = [c for c, most in enumerate(sure.amax((0, *range(2, sure.ndim))).tolist()) if most]
+    return slice(found[0], found[-1] + 1) if found else None
 
 
 def _passed(kernel: Tensor, noise: LocalNoise, field: TensorField) -> Tensor:

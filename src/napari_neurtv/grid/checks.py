@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from napari_neurtv import workers
 from napari_neurtv.arrays import Array
 from napari_neurtv.grid.calibration import Calibration
 from napari_neurtv.grid.prepared import Prepared
@@ -83,10 +84,10 @@ def measure_residuals(
         ranges = np.maximum(np.ptp(estimates, axis=(1, 2, 3), keepdims=True), 1)
         residuals, estimates = residuals / ranges, estimates / ranges
         variances = variances / ranges**2
-    measured = (
-        check.measure_residual(Planes.whole(residual, variance), estimate, power)
-        for residual, estimate, variance, power in zip(
-            residuals, estimates, variances, calibration.noise.powers, strict=False
-        )
-    )
+
+    def measure(c: int) -> check.Residual | None:
+        residual = Planes.whole(residuals[c], variances[c])
+        return check.measure_residual(residual, estimates[c], calibration.noise.powers[c])
+
+    measured = workers.each(measure, range(min(len(residuals), len(calibration.noise.powers))))
     return [each for each in measured if each is not None]

@@ -54,6 +54,7 @@ class PhasePenalty:
             smoothing=phase.smoothing,
             across=_ACROSS_DIRECTION,
             noise=noise,
+            period=phase.refresh_period,
         )
 
     def term(self) -> Term:

@@ -182,7 +182,9 @@ def _guide(
     )
     if isinstance(guide, ComponentGuide):
         return field.analyse((yield from filtered(data)))
+    # At half the resolution, a single step's curvature term changes nothing that can be measured.
     earlier = [each for each in phases if each is not phase and each.runs_coarse]
+    earlier = [replace(each, kappa=0.0) if each.steps == 1 else each for each in earlier]
     target = batch.data.core(field, data)
     coarse = yield from _solve_coarser(batch, field, target, noise, earlier, settings)
     if coarse is not None:

@@ -66,13 +66,13 @@ def make_plan(task: Task, settings: Settings, calibration: Calibration, layout: 
     if (kappa := settings.kappa) is None:
         kappa = recipes.KAPPA if applies("kappa", task, settings) else 0.0
 
-    components, has_grain = calibration.basis.shape[1], calibration.noise.has_grain
+    components, noise = calibration.basis.shape[1], calibration.noise
 
     def phases_along(series_axes: int, is_movie: bool) -> list[Phase]:
         if filling:
             return [recipes.filling_phase(lam, kappa)]
         phases = recipes.denoising_phases(
-            settings, lam, kappa, components, series_axes, is_movie=is_movie, has_grain=has_grain
+            settings, lam, kappa, components, series_axes, is_movie=is_movie, noise=noise
         )
         if calibration.missing_share > _FEW_GAPS and is_linear(settings) and not has_bands:
             phases.insert(0, recipes.filling_phase(filling_lam, recipes.KAPPA))

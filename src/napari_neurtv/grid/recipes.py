@@ -11,7 +11,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from napari_neurtv.core.adaptive_weights import Rule
+from napari_neurtv.core.penalty import REFRESH_PERIOD
 from napari_neurtv.core.wiener import Shrinkage
+from napari_neurtv.noise.model import NoiseModel
 from napari_neurtv.settings import Resolved, Settings
 
 LAM_PER_UNIT = 2.0
@@ -136,6 +138,7 @@ class Phase:
     data_stiffness: float = 1.0
     stiffness: float = 2.6
     curvature_stiffness: float = 0.04
+    refresh_period: int = REFRESH_PERIOD
     guide: PatchGuide | ComponentGuide | FinalGuide | None = None
     pulse_weight: float = 0.6  # of a pixel's excess over its surround, in its own noise level
     runs_coarse: bool = True  # it is repeated at half the resolution, for the `FinalGuide`
@@ -162,7 +165,7 @@ def denoising_phases(
     series_axes: int,
     *,
     is_movie: bool,
-    has_grain: bool,
+    noise: NoiseModel,
 ) -> list[Phase]:
     """`series_axes` counts those of time and depth along which planes inform each other."""
     unit = unit_of(lam)
@@ -187,12 +190,15 @@ def denoising_phases(
         ]
     pilot = replace(local, steps=12, lam=0.86 * max(components / 3, 1) ** 0.2 * lam, kappa=0.0)
     *first, last = _GUIDES_FOR_ONE if components == 1 else _GUIDES_FOR_MANY
-    if has_grain:
+    if noise.has_grain:
         # Patches match each other's grain too, and the penalty takes out what they keep of it.
         middle = [replace(guided, guide=each) for each in (*first, last)]
     else:
         strength = 0.95 * lam if components == 1 else pilot.lam
         pilot = replace(pilot, steps=8, lam=strength, rate=1.5, pulse_weight=1.4, runs_coarse=False)
+        if components <= 3 and all(each.is_even for each in noise.channels):
+            # The later steps serve to flatten large pulses, and to weigh a cube's components.
+            pilot = replace(pilot, steps=6, rate=1.8, refresh_period=6)
         middle = [replace(restart, guide=each) for each in first]
         middle.append(replace(guided, guide=last, steps=1))
     return [pilot, *middle, replace(restart, guide=FINAL_GUIDE)]

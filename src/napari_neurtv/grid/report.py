@@ -100,7 +100,10 @@ class Reporter:
 def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
     """α, θ, a and the anisotropy that the fit gives under the phase's rule."""
     # Directions are shown averaged more widely than the solver needs, which lowers their noise.
-    domain, rule = fit.tiling.domain, replace(phase.rule, direction_radius=_SHOWN_RADIUS)
+    domain, rule = (
+        fit.tiling.domain,
+        replace(phase.rule, direction_radius=_SHOWN_RADIUS, channel_power=0.0),
+    )
     names = ("alpha", "theta", "a", "anisotropy") if len(domain.axes) > 1 else ("alpha",)
 
     def draw(field: Field) -> Tensor:
@@ -113,8 +116,9 @@ def weight_maps(fit: GridFit, phase: Phase) -> dict[str, Array]:
         if len(names) == 1:
             return weights.alpha
         # The last map is a place holder, so that the angles can be made in place.
-        doubled = doubled_direction(weights.structure, rule)
-        return torch.cat([weights.alpha, *doubled, weights.alpha], 1)
+        return torch.cat(
+            [weights.alpha, *doubled_direction(weights.structure, rule), weights.size], 1
+        )
 
     def to_angles(part: Tensor) -> None:
         part[:, 1:] = torch.stack(angle_maps(part[:, 1], part[:, 2], rule), 1)
