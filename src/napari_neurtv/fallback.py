@@ -87,11 +87,11 @@ class _GuardedJob:
     def settings(self) -> Settings:
         return self._job.settings
 
-    def steps(self) -> Iterator[float]:
-        job, shares = self._job, self._job.steps()
+    def steps(self, *, watched: bool = True) -> Iterator[float]:
+        job, shares = self._job, self._job.steps(watched=watched)
         while True:
             if job is not self._job:
-                job, shares = self._job, self._job.steps()
+                job, shares = self._job, self._job.steps(watched=watched)
             try:
                 share = next(shares, None)
                 if share is None or share >= 1:

@@ -16,10 +16,11 @@ class Job(Protocol):
     def settings(self) -> Settings:
         """The settings in use, with the device and automatic values filled in."""
 
-    def steps(self) -> Iterator[float]:
+    def steps(self, *, watched: bool = True) -> Iterator[float]:
         """Work, yielding the share done after each small piece. The caller may stop at any yield.
 
-        Calling it again carries on from there, or starts the next pass after `steer`.
+        Calling it again carries on from there, or starts the next pass after `steer`. Unless it is
+        `watched`, the pieces may be larger and parts may be finished one after another.
         """
 
     def snapshot(self, *, maps: bool = True) -> Restoration:

@@ -64,6 +64,6 @@ def rebuild_field(saved: SavedFit) -> FittedField:
 
 def finish(job: Job) -> Restoration:
     """Run a job to its end."""
-    for _ in job.steps():
+    for _ in job.steps(watched=False):
         pass
     return job.snapshot()

@@ -37,10 +37,10 @@ class Sweep:
         """The finished results along a new first axis."""
         return np.stack(self._results)
 
-    def steps(self) -> Iterator[float]:
+    def steps(self, *, watched: bool = True) -> Iterator[float]:
         if self._centre is None:
             # For points, an automatic λ is known only after a pass.
-            for _ in self._job.steps():
+            for _ in self._job.steps(watched=watched):
                 yield 0.0
             self._centre = self._job.settings.lam
         if not self._centre:
@@ -49,7 +49,7 @@ class Sweep:
             if not self._is_steered:
                 self._job.steer(replace(self._requested, lam=self._centre * FACTORS[done]))
                 self._is_steered = True
-            for share in self._job.steps():
+            for share in self._job.steps(watched=watched):
                 yield (done + share) / len(FACTORS)
             self._results.append(self._pick(self._job.snapshot(maps=False).restored))
             self._is_steered = False

@@ -62,11 +62,11 @@ class LocalWeights:
 
     @property
     def alpha(self) -> Tensor:
-        return _power(self.size / self.rule.edge + 1, -self.rule.edge_power)
+        return _power((self.size / self.rule.edge).add_(1), -self.rule.edge_power)
 
     @property
     def curvature_alpha(self) -> Tensor:
-        return _power(self.size / self.rule.curvature_edge + 1, -self.rule.curvature_power)
+        return _power((self.size / self.rule.curvature_edge).add_(1), -self.rule.curvature_power)
 
     @property
     def metric(self) -> Matrix:
@@ -105,7 +105,7 @@ def local_weights(
         local = smooth(_total([products[i, i] for i in range(ndim)]), rule.channel_radius)
         ratio = (local.sum(1, keepdim=True) + rule.channel_floor) / (local + rule.channel_floor)
         by_energy = _power(ratio, rule.channel_power)
-        channels = by_energy if channels is None else by_energy * channels
+        channels = by_energy if channels is None else by_energy.mul_(channels)
 
     return LocalWeights(rule, size, structure, channels)
 
@@ -154,5 +154,5 @@ def _total(parts: list[Tensor]) -> Tensor:
 
 
 def _power(base: Tensor, exponent: float) -> Tensor:
-    # Several times faster than pow on the CPU.
-    return base.log().mul_(exponent).exp_()
+    """In place, and several times faster than pow on the CPU."""
+    return base.log_().mul_(exponent).exp_()

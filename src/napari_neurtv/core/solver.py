@@ -75,26 +75,27 @@ class Penalty:
     view: Callable[[Field], Field] = lambda field: field  # what is penalised in the field's place
 
     def evaluate(self, field: Field, step: int) -> tuple[Tensor, Parameters]:
-        total, gradients = next(iter(field.weights.values())).new_zeros(()), Parameters()
         field = self.view(field)
         regularizer = self.regularizer(field, step)
         if regularizer is None:
-            return total, gradients
-        visits = self.sites if self.dense else [self.sites[step % len(self.sites)]]
-        for sites in visits:
+            return next(iter(field.weights.values())).new_zeros(()), {}
+        values, gradients = [], Parameters()
+        for sites in self.sites if self.dense else [self.sites[step % len(self.sites)]]:
             derivatives, pull_back = field.linearize(sites, regularizer.orders)
             value, cotangents = regularizer.evaluate(derivatives)
-            total, gradients = total + value, add_gradients(gradients, pull_back(cotangents))
-        if len(visits) > 1:
-            gradients = {name: value / len(visits) for name, value in gradients.items()}
-        return total / len(visits), gradients
+            values.append(value)
+            gradients = add_gradients(gradients, pull_back(cotangents))
+        if len(values) == 1:
+            return value, gradients
+        return torch.stack(values).mean(), {name: g / len(values) for name, g in gradients.items()}
 
 
 @dataclass
 class Momentum:
     """Preconditioned heavy-ball steps on the core. Any other weights are left to `rest`.
 
-    `precondition` applies the rate times an approximate inverse of the loss's curvature.
+    `precondition` applies the rate times an approximate inverse of the loss's curvature. It may
+    overwrite the gradient, and its result is overwritten in turn.
     """
 
     precondition: Callable[[Tensor], Tensor]
@@ -105,7 +106,7 @@ class Momentum:
     def updates(self, gradients: Parameters) -> Parameters:
         direction = self.precondition(gradients["core"])
         if self._velocity is not None:
-            direction = torch.add(direction, self._velocity, alpha=self.momentum)
+            direction.add_(self._velocity, alpha=self.momentum)
         self._velocity = direction
         others = {name: value for name, value in gradients.items() if name != "core"}
         return {"core": direction} | (self.rest.updates(others) if self.rest else {})

@@ -35,6 +35,7 @@ _MOST_INPAINTED_COMPONENTS = 40
 # Channels whose slopes correlate less are separate stains. Mixing would leave ghosts of each other.
 _LEAST_LIKENESS, _SMALLEST_COMPARED = 0.4, 32
 _BLUR = 1.5
+_FEW_PIXELS = 2**17  # measuring so few is mostly Python, in which workers only hinder each other
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +110,13 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
     sample = [
         Planes(planes[:, c], known[:, c], corners, layout.plane_shape) for c in range(len(span))
     ]
+    deal: estimation.Deal = workers.each if planes[:, 0].size > _FEW_PIXELS else map
     spectra, related = [WHITE] * len(span), np.ones((len(span),) * 2, bool)
     if filling:
         noise = [ChannelNoise.constant(measure_level(each, WHITE)[0] ** 0.5) for each in sample]
     else:
         sample, noise, spectra, related = estimation.measure_channels(
-            sample, _related(planes), workers.each, remove_lines=settings.remove_stripes
+            sample, _related(planes), deal, remove_lines=settings.remove_stripes
         )
         planes = np.stack([each.values for each in sample], 1)
     if has_alpha := _has_alpha(problem, layout, noise):
@@ -155,7 +157,7 @@ def measure(problem: GridProblem, settings: Settings) -> Calibration:
     channels = [replace(sample[c], values=planes[:, c]) for c in range(len(basis))]
     components = estimation.as_components(channels, calibration.channel_noise, calibration.basis)
     is_given = settings.sigma is not None or settings.gain is not None
-    powers, is_doubtful = estimation.measure_components(components, spectra[0], workers.each)
+    powers, is_doubtful = estimation.measure_components(components, spectra[0], deal)
     model = replace(calibration.noise, is_doubtful=is_doubtful)
     model = estimation.with_powers(model, powers, basis, keep_channels=is_given)
     return replace(calibration, noise=model)

@@ -93,10 +93,10 @@ class GridJob:
         self._turns.settle()
         self._set_up(settings, self._current_fit())
 
-    def steps(self) -> Iterator[float]:
+    def steps(self, *, watched: bool = True) -> Iterator[float]:
         while self._turns.done < 1:
             try:
-                self._turns.advance()
+                self._turns.advance(watched=watched)
             except RuntimeError as error:
                 if not devices.is_out_of_memory(error):
                     raise

@@ -127,7 +127,7 @@ def _solve_linear(
 
     def precondition(gradient: Tensor) -> Tensor:
         # The weights are replaced only every few steps, and tensors are hashed by identity.
-        return gradient * rates(penalty.neurtv.channel_weights, penalty.lam)
+        return gradient.mul_(rates(penalty.neurtv.channel_weights, penalty.lam))
 
     schedule = _late_decay if phase.fills else cosine_decay
     yield from solve(
@@ -152,11 +152,12 @@ def _rates(
     if phase.fills:
         by_channel = weights.amax(2) ** 0.66
     else:
-        by_channel = (weights / noise.flatten(2) ** 2).mean(2).sqrt()
+        by_channel = (weights / noise.flatten(2).square()).mean(2).sqrt_()
     by_channel = by_channel.view(*by_channel.shape, *(1,) * squared.ndim)
     rough = phase.stiffness + phase.curvature_stiffness * max(phase.kappa / KAPPA, 1) * squared
     strength = lam / (2 * phase.unit)
-    return (phase.rate / 2) / ((strength * by_channel) * (rough * squared)).add_(others)
+    curvature = ((strength * by_channel) * (rough * squared)).add_(others)
+    return curvature.reciprocal_().mul_(phase.rate / 2)
 
 
 def _guide(

@@ -15,8 +15,8 @@ from napari_neurtv.grid.history import History
 
 # A batch's work: each step, or None between other pieces, with the number of its steps in all.
 Solve = Iterator[tuple[Step | None, int]]
-# A turn is long enough to find its data in the cache, and short enough for Stop.
-_STEPS_PER_TURN, _SECONDS_PER_TURN = 4, 0.03
+# The most steps and seconds of a turn. A short one keeps tiles level and answers Stop at once.
+_SHORT_TURN, _LONG_TURN = (4, 0.03), (1000, 0.25)
 
 
 class _Turn(NamedTuple):
@@ -24,11 +24,11 @@ class _Turn(NamedTuple):
     total: int | None  # None when the batch is finished
 
 
-def _take_turn(solve: Solve) -> _Turn:
-    steps, end = [], time.perf_counter() + _SECONDS_PER_TURN
+def _take_turn(solve: Solve, most_steps: int, seconds: float) -> _Turn:
+    steps, end = [], time.perf_counter() + seconds
     for step, total in solve:
         steps += [step] if step else []
-        if len(steps) == _STEPS_PER_TURN or time.perf_counter() > end:
+        if len(steps) == most_steps or time.perf_counter() > end:
             return _Turn(steps, total)
     return _Turn(steps, None)
 
@@ -51,17 +51,19 @@ class Turns:
         is_over = not (self._unstarted or self._taken)
         return 1.0 if is_over else min(self._steps_done / len(self._values), 0.999)
 
-    def advance(self) -> None:
+    def advance(self, *, watched: bool) -> None:
         """Keep the workers busy until one of them ends a turn. The others finish theirs."""
         crew = workers.count() if self._device == "cpu" else 1
-        while self._unstarted and len(self._taken) < max(self._room, crew):
+        room = self._room if watched else min(self._room, 2 * crew)
+        while self._unstarted and len(self._taken) < max(room, crew):
             self._ready.append(self._unstarted.popleft())
             self._taken[self._ready[-1][0]] = 0
+        # The last few batches take short turns in any case, so that the workers end together.
+        is_short = watched or crew < len(self._unstarted) + len(self._taken) < 2 * crew
         while self._ready and len(self._running) < crew:
             batch = self._ready.popleft()
-            self._running[workers.submit(partial(_take_turn, batch[1]), device=self._device)] = (
-                batch
-            )
+            turn = partial(_take_turn, batch[1], *(_SHORT_TURN if is_short else _LONG_TURN))
+            self._running[workers.submit(turn, device=self._device)] = batch
         for future in wait(self._running, return_when=FIRST_COMPLETED).done:
             steps, total = future.result()
             index, solve = self._running.pop(future)

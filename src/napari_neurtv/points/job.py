@@ -89,7 +89,7 @@ class PointJob:
             "with it: if they are of different samples or time points, give their sections",
         )
 
-    def steps(self) -> Iterator[float]:
+    def steps(self, *, watched: bool = True) -> Iterator[float]:
         # Not `yield from`, which would close the work when the caller stops early.
         while (done := self._advance()) is not None:
             yield done
