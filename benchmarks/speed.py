@@ -29,7 +29,7 @@ from suites import Case
 from napari_neurtv import denoise, denoise_hsi
 from napari_neurtv.core import nl_ridge
 from napari_neurtv.core.patches import Patches
-from napari_neurtv.core.products import LinearMap
+from napari_neurtv.core.separable import Factor, transform
 
 SIGMA = 0.1
 
@@ -72,7 +72,7 @@ def flop_rates() -> None:
     per_group = 3 * members**2 * patches.pixels.numel() + 2 * members**3
     rebuild = partial(nl_ridge.rebuild, tile, tile, torch.ones_like(tile), groups, patches)
     for name, work, flops in (
-        ("products", partial(LinearMap(matrix), tile, 2), 6 * side**3),
+        ("products", partial(transform, [Factor(matrix)] * 2, tile), 12 * side**3),
         ("matching", match, 3 * count * patches.candidates.numel() * len(offsets)),
         ("rebuilding", rebuild, 3 * count * per_group),
     ):

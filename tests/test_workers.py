@@ -5,7 +5,8 @@ import pytest
 import torch
 from skimage import data
 
-from napari_neurtv import denoise, workers
+from napari_neurtv import Settings, denoise, jobs, workers
+from napari_neurtv.problems.problem import GridProblem
 
 
 def on_a_new_thread(function):
@@ -56,3 +57,13 @@ def test_the_result_does_not_depend_on_the_number_of_workers(monkeypatch, axes):
         results.append(denoise(noisy, tile_size=48, **axes))
     np.testing.assert_array_equal(results[0].restored, results[1].restored)
     np.testing.assert_array_equal(results[0].theta, results[1].theta)
+
+
+def test_watching_a_solve_does_not_change_its_result():
+    noisy = np.random.default_rng(0).poisson(data.camera()[:100, 180:280] / 8)
+    results = []
+    for watched in (True, False):
+        job = jobs.start(GridProblem("denoise", noisy), Settings(tile_size=48))
+        assert list(job.steps(watched=watched))[-1] == 1
+        results.append(job.snapshot().restored)
+    np.testing.assert_array_equal(*results)

@@ -20,8 +20,10 @@ def load_engine() -> None:
         _map_torch_libraries()
     from napari_neurtv.device_trials import Trial
     from napari_neurtv.grid.job import GridJob
+    from napari_neurtv.points.job import PointJob
 
     Trial.of("denoise").solve(GridJob, "cpu")
+    Trial.of("restore_points").solve(PointJob, "cpu")
 
 
 def _map_torch_libraries() -> None:

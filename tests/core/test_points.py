@@ -67,6 +67,28 @@ def test_the_cached_pull_back_matches_autograd(tiles, draw):
         torch.testing.assert_close(fast_pull(cotangents), expected)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", ["waves", "detuned"])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_mirrored_sites_give_what_the_same_plain_ones_give(ndim, kind, dtype, draw):
+    field = make_field(kind, ndim, lambda *shape: draw(2 * shape[0], *shape[1:]).to(dtype))
+    sites = Points.mirrored(draw(1, COUNT, ndim).to(dtype)).shifted(draw(ndim).to(dtype))
+    orders = [(0,) * ndim, *gradient_orders(ndim), *hessian_orders(ndim)]
+    cotangents = {order: draw(2 * TILES, CHANNELS, 2 * COUNT).to(dtype) for order in orders[::-1]}
+    found, pull_back = field.linearize(sites, orders)
+    plain, plain_pull = field.linearize(Points(sites.coordinates), orders)
+    torch.testing.assert_close(found, plain, atol=1e-4, rtol=1e-5)
+    torch.testing.assert_close(pull_back(cotangents), plain_pull(cotangents), atol=1e-4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 13, 128])
+@pytest.mark.parametrize(("ndim", "spanned"), SHAPES)
+def test_compiled_units_match_the_torch_form(ndim, spanned, count, draw):
+    waves, x = matern_waves(count, ndim, spanned, 3.0), (2 * draw(TILES, ndim, 200)).float().mT
+    errors = (waves.units(x) - waves.units(x.double())) / waves.amplitude.repeat(2)
+    assert errors.abs().max() < 1e-5
+
+
 @pytest.mark.parametrize("coupled", [False, True])
 def test_the_data_term_and_the_decay_give_their_own_gradient(coupled, draw):
     field, root = make_field("waves", 2, draw), draw(TILES, COUNT, CHANNELS, 2)
@@ -79,7 +101,8 @@ def test_the_data_term_and_the_decay_give_their_own_gradient(coupled, draw):
 
 @pytest.mark.parametrize(("ndim", "spanned"), SHAPES)
 def test_the_penalty_matrix_is_squared_neurtv(ndim, spanned, draw):
-    waves, sites = matern_waves(WAVES, ndim, spanned, 3.0), ball_sites(20, ndim, spanned, 3.0)
+    waves = matern_waves(WAVES, ndim, spanned, 3.0)
+    sites = ball_sites(10, ndim, spanned, 3.0)
     core = draw(2 * WAVES)
 
     def f(x):
@@ -88,7 +111,7 @@ def test_the_penalty_matrix_is_squared_neurtv(ndim, spanned, draw):
     roughness = sum(
         torch.autograd.functional.jacobian(f, x).square().sum()
         + 0.7 * torch.autograd.functional.hessian(f, x).square().sum()
-        for x in sites[0].double()
+        for x in sites.coordinates[0].double()
     )
     root = penalty_root(waves, sites, 0.5, 0.7, 0.25)
     matrix = torch.linalg.inv(root @ root.T)
@@ -100,7 +123,7 @@ def problem(request, draw):
     waves = matern_waves(WAVES, 2, 2, 3.0)
     precision = draw(TILES, request.param, COUNT).abs()
     precision[..., 0] = 0
-    root = penalty_root(waves, ball_sites(30, 2, 2, 3.0), 0.3, 1.0, 0.05)
+    root = penalty_root(waves, ball_sites(15, 2, 2, 3.0), 0.3, 1.0, 0.05)
     return waves.units(draw(TILES, COUNT, 2)), LinearMap(root), precision
 
 
@@ -138,7 +161,7 @@ def test_leave_one_out_matches_refitting(problem, draw):
 
 @pytest.mark.parametrize(("ndim", "spanned"), SHAPES)
 def test_sites_fill_their_ball_evenly(ndim, spanned):
-    sites = ball_sites(400, ndim, spanned, 2.0)[0, :, :spanned]
+    sites = ball_sites(200, ndim, spanned, 2.0).coordinates[0, :, :spanned]
     assert sites.norm(dim=1).max() <= 2
     expected = torch.eye(spanned) * 4 / (spanned + 2)
     torch.testing.assert_close(sites.T @ sites / 400, expected, atol=0.03, rtol=0)

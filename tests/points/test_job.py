@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from napari_neurtv import jobs, load_fit
+from napari_neurtv.core.penalty import REFRESH_PERIOD
 from napari_neurtv.points import crew, fitting, job, patches
 from napari_neurtv.points.cover import build_cover, spanned_dimensions
 from napari_neurtv.points.places import Places
@@ -69,11 +70,16 @@ def test_batches_do_not_change_the_result(problem, monkeypatch):
     np.testing.assert_allclose(split.history["penalty"], whole.history["penalty"], rtol=1e-3)
 
 
+@pytest.mark.parametrize("regularizer", ["space-variant", "second-order"])
 @pytest.mark.parametrize("lam", [1e-4, 1e-2, 100])
-def test_long_runs_stay_stable(lam, problem):
-    loss = sum(solve(problem, Settings(lam=lam, max_num_iter=60)).history.values())
+def test_long_runs_stay_stable(lam, regularizer, problem):
+    settings = Settings(lam=lam, regularizer=regularizer, max_num_iter=60)
+    loss = sum(solve(problem, settings).history.values())
     assert len(loss) == 60
-    assert loss[-1] < loss[0]
+    # New weights make a new loss. Under a huge λ that outweighs the descent.
+    is_reweighted = lam > 1 and regularizer == "space-variant"
+    assert loss[REFRESH_PERIOD - 1 if is_reweighted else -1] < loss[0]
+    assert np.ptp(loss[-8:]) < 0.01 * loss[0]
     assert loss.max() < 1.1 * loss[0]
 
 

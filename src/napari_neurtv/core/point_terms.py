@@ -56,13 +56,13 @@ class Decayed:
         return value + (gradient * core).sum() / 2, add_gradients(gradients, {"core": gradient})
 
 
-def ball_sites(count: int, ndim: int, spanned: int, radius: float) -> Tensor:
-    """(1, count, ndim) sites spread evenly through a ball, or through a thin disc in 3-D."""
-    index = torch.arange(count, dtype=torch.float64)[:, None]
-    sites = even_directions(count, spanned) * ((index + 0.5) / count) ** (1 / spanned)
+def ball_sites(pairs: int, ndim: int, spanned: int, radius: float) -> Points:
+    """Pairs of opposite sites spread evenly through a ball, or through a thin disc in 3-D."""
+    index = torch.arange(pairs, dtype=torch.float64)[:, None]
+    sites = even_directions(pairs, spanned, half=True) * ((index + 0.5) / pairs) ** (1 / spanned)
     if spanned < ndim:
         sites = torch.cat([sites, _SHEET_THICKNESS * (2 * (index * math.sqrt(2) % 1) - 1)], 1)
-    return (radius * sites).float()[None]
+    return Points.mirrored((radius * sites).float()[None])
 
 
 def gaussian_means(sites: Tensor, at: Tensor, radius: float) -> Tensor:

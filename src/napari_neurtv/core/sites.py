@@ -72,9 +72,27 @@ class Grid:
 
 @dataclass(frozen=True)
 class Points:
-    """Scattered coordinates (tiles, n, d)."""
+    """Scattered coordinates (tiles, n, d). If mirrored, the second half is minus the first."""
 
     coordinates: Tensor
+    is_mirrored: bool = False
+
+    @classmethod
+    def mirrored(cls, half: Tensor) -> Points:
+        return cls(torch.cat([half, -half], 1), is_mirrored=True)
+
+    @property
+    def first_half(self) -> Tensor:
+        return self.coordinates.chunk(2, 1)[0]
+
+    def shifted(self, offset: Tensor) -> Points:
+        """The points moved by `offset`, and any mirror images the other way."""
+        if self.is_mirrored:
+            return Points.mirrored(self.first_half + offset)
+        return Points(self.coordinates + offset)
+
+    def to(self, device: str) -> Points:
+        return Points(self.coordinates.to(device), self.is_mirrored)
 
 
 Sites = Grid | Points

@@ -14,25 +14,29 @@ from torch import Tensor
 
 from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.core.products import LinearMap
-from napari_neurtv.core.sites import axis_pairs, gradient_orders, order_along
+from napari_neurtv.core.sites import Points, axis_pairs, gradient_orders, order_along
 
 
 def penalty_root(
-    waves: Waves, sites: Tensor, site_weight: float, kappa: float, decay: float
+    waves: Waves, sites: Points, site_weight: float, kappa: float, decay: float
 ) -> Tensor:
     """An L with L Lᵀ = Q⁻¹, where Q is the penalty's matrix for the core c:
 
     cᵀQc = site_weight · Σ_sites (|∇f|² + κ |∇²f|²) + decay · |c|².
-    `sites` is (1, n, d): all tiles share them, and so they share Q.
+    All tiles share the `sites`, and so they share Q.
     """
-    ndim = sites.shape[-1]
+    ndim = sites.coordinates.shape[-1]
     shares = dict.fromkeys(gradient_orders(ndim), 1.0)
     shares |= {order_along(ndim, i, j): kappa * (1 + (i != j)) for i, j in axis_pairs(ndim)}
-    designs = waves.designs(sites.double(), list(shares))
+    designs = waves.designs(sites.coordinates.double(), list(shares))
     design = torch.cat([designs[order][0] * share**0.5 for order, share in shares.items()])
-    matrix = site_weight * design.T @ design + decay * torch.eye(design.shape[1])
-    inverse: Tensor = torch.linalg.inv(torch.linalg.cholesky(matrix))
-    return inverse.T.contiguous()
+    # Mirrored sites do not couple cosines with sines, and products skip the zeros of L.
+    roots = []
+    for part in design.chunk(2 if sites.is_mirrored else 1, 1):
+        matrix = site_weight * part.T @ part + decay * torch.eye(part.shape[1])
+        roots.append(torch.linalg.inv(torch.linalg.cholesky(matrix)).T.triu())
+    root: Tensor = torch.block_diag(*roots)  # type: ignore[no-untyped-call]
+    return root
 
 
 class Spline:

@@ -14,7 +14,7 @@ from napari_neurtv.core.spline import Spline
 from napari_neurtv.points import crew
 from napari_neurtv.points.networks import WAVE_UNITS
 from napari_neurtv.points.patches import LAM_PER_STRENGTH, Patches
-from napari_neurtv.points.progress import Work, slices, within
+from napari_neurtv.points.progress import Work, within
 
 _DENSE_KAPPAS, _SPARSE_KAPPA = (0.25, 4.0), 1.0
 # Squaring the norms penalises edges more, which favours a high κ beyond what suits NeurTV.
@@ -77,7 +77,7 @@ def _best_strength(
     """The best strengths under `kappa`, their leave-one-out error, and how much of it is noise."""
     batches = yield from crew.each(
         lambda some: _leave_one_out(patches.take(some), patches.spline(some, waves, kappa)),
-        slices(len(patches), patches.batch_size),
+        patches.batches(),
     )
     errors, noise, weights = (np.sum(part, 0) for part in zip(*batches, strict=True))
     errors, noise = errors / (weights + 1e-12), noise / (weights + 1e-12)
@@ -101,7 +101,7 @@ def _leave_one_out(patches: Patches, spline: Spline) -> list[Array]:
 
 
 def _mean_slope(patches: Patches, waves: Waves, choice: SplineChoice) -> Work[float]:
-    sites = patches.shared_sites()
+    sites = patches.shared_sites().coordinates
 
     def summed_slopes(some: slice) -> float:
         designs = waves.designs(sites, gradient_orders(sites.shape[-1])).values()
@@ -110,5 +110,5 @@ def _mean_slope(patches: Patches, waves: Waves, choice: SplineChoice) -> Work[fl
         energy = torch.stack([(core @ design[0].T).square().sum(1) for design in designs]).sum(0)
         return float(energy.sqrt().mean(1).sum())
 
-    sums = yield from crew.each(summed_slopes, slices(len(patches), patches.batch_size))
+    sums = yield from crew.each(summed_slopes, patches.batches())
     return max(sum(sums) / len(patches), _LEAST_SLOPE)

@@ -15,6 +15,7 @@ from napari_neurtv.arrays import Array
 from napari_neurtv.core.fields.field import Field, Parameters
 from napari_neurtv.core.penalty import NeurTV
 from napari_neurtv.core.point_terms import Decayed
+from napari_neurtv.core.sites import Points
 from napari_neurtv.core.solver import Adam, Momentum, Optimizer, Step, solve
 from napari_neurtv.devices import is_out_of_memory
 from napari_neurtv.points import crew
@@ -130,7 +131,7 @@ class Fitting:
             precondition = spline.preconditioner(lam * _STIFFNESS, device)
             optimizer = Momentum(precondition, _MOMENTUM, rest=optimizer)
             term = Decayed(term, lam * DECAY)
-        self._active[some.start] = batch = _ActiveBatch(some, network, sites, neurtv)
+        self._active[some.start] = batch = _ActiveBatch(some, network, sites.coordinates, neurtv)
         self._losses[some.start] = np.zeros((0, 2))
         data, steps = part.data_term(device), settings.max_num_iter
         for step in solve(network, data, term, optimizer, steps):
@@ -163,22 +164,21 @@ class Fitting:
 
     def _batches(self) -> Iterator[slice]:
         settings = self.network.settings
-        if self.network.waves is None or settings.train_factors:
-            size = _ACTIVATIONS_PER_BATCH // (self._site_count * settings.width)
-        else:
-            size = self.patches.batch_size
-        size *= 1 if settings.device == "cpu" else _GPU_BATCHES
-        return slices(len(self.patches), max(1, size))
+        times = 1 if settings.device == "cpu" else _GPU_BATCHES
+        if self.network.waves is not None and not settings.train_factors:
+            return self.patches.batches(times)
+        size = _ACTIVATIONS_PER_BATCH // (self._site_count * settings.width)
+        return slices(len(self.patches), max(1, times * size))
 
     @cached_property
     def _all_points(self) -> KDTree:
         return KDTree(self.patches.point_set.places.positions)
 
-    def _own_sites(self, part: Patches) -> torch.Tensor:
+    def _own_sites(self, part: Patches) -> Points:
         """Points of each patch, known or not: a large patch is too curved for shared sites."""
         cover, random = part.cover, np.random.default_rng(self.network.settings.seed)
         inside = self._all_points.query_ball_point(cover.centres, cover.radii)
         chosen: Array = np.stack(
             [np.resize(random.permutation(i), self._site_count) for i in inside]
         )
-        return torch.from_numpy(cover.local(self._all_points.data[chosen]))
+        return Points(torch.from_numpy(cover.local(self._all_points.data[chosen])))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -20,15 +20,16 @@ from napari_neurtv.points.cover import Cover, build_cover, spanned_dimensions
 from napari_neurtv.points.evidence import JITTER, Evidence
 from napari_neurtv.points.inputs import FEWEST_KNOWN
 from napari_neurtv.points.places import Places
+from napari_neurtv.points.progress import slices
 
 DECAY = 0.05  # weight decay, relative to λ
 LAM_PER_STRENGTH = 2.5  # NeurTV smooths edges less than the spline, so its best λ is higher
-_SHARED_SITES = {2: 160, 3: 320}
+_SITE_PAIRS = {2: 80, 3: 160}
 # With few points to fill, little detail is needed between the known ones, and larger patches
 # average more noise away.
 _SPARSE_PATCH, _DENSE_PATCH, _DENSE_SHARE = {2: 40, 3: 64}, 80, 0.75
 _FEWEST_RUNS, _LONGEST_RUN = 8, 30
-_VALUES_PER_BATCH = 10240
+_VALUES_PER_BATCH = 16384
 _MOST_KEPT_MEMBERS = 25000  # about 3 kB each
 
 
@@ -88,11 +89,14 @@ class Patches:
         starts = np.arange(runs) * len(self) // runs
         return (starts[:, None] + np.arange(most // runs)).ravel()
 
-    @property
-    def batch_size(self) -> int:
-        """How many wave fields stay in the CPU's cache together and keep a step short."""
+    def batches(self, times: int = 1) -> Iterator[slice]:
+        """As many wave fields as stay in the CPU's cache and keep a step short, or `times` that."""
         components = max(3, self.evidence.guess.shape[1])
-        return max(1, int(_VALUES_PER_BATCH // (components * self.members.shape[1])))
+        size = times * max(1, _VALUES_PER_BATCH // (components * self.members.shape[1]))
+        count = -(-len(self) // size)
+        if count > 1:
+            count += count % 2  # so that two workers end together
+        return slices(len(self), -(-len(self) // count))
 
     def levels(self) -> Array:
         """The weighted mean of each patch, (p, r)."""
@@ -134,8 +138,8 @@ class Patches:
         ndim = self.cover.centres.shape[1]
         return matern_waves(units // 2, ndim, self.point_set.spanned, self.cover.reach)
 
-    def shared_sites(self, device: str = "cpu") -> Tensor:
-        """(1, n, d): the same places in every patch, at which a wave field is penalised."""
+    def shared_sites(self, device: str = "cpu") -> Points:
+        """The same places in every patch, at which a wave field is penalised."""
         ndim, spanned = self.cover.centres.shape[1], self.point_set.spanned
         return _shared_sites(ndim, spanned, self.cover.reach, device)
 
@@ -156,12 +160,13 @@ class Patches:
 
 
 @lru_cache(maxsize=4)
-def _shared_sites(ndim: int, spanned: int, reach: float, device: str) -> Tensor:
+def _shared_sites(ndim: int, spanned: int, reach: float, device: str) -> Points:
     """One tensor for all batches, since what is worked out at sites is kept by their identity."""
-    return ball_sites(_SHARED_SITES[spanned], ndim, spanned, reach).to(device)
+    return ball_sites(_SITE_PAIRS[spanned], ndim, spanned, reach).to(device)
 
 
 @lru_cache(maxsize=4)
 def _penalty_root(waves: Waves, spanned: int, reach: float, size: int, kappa: float) -> LinearMap:
     sites = _shared_sites(len(waves.frequency), spanned, reach, "cpu")
-    return LinearMap(penalty_root(waves, sites, size / sites.shape[1], kappa, DECAY).float())
+    weight = size / sites.coordinates.shape[1]
+    return LinearMap(penalty_root(waves, sites, weight, kappa, DECAY).float())

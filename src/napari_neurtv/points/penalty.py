@@ -35,35 +35,37 @@ _ACROSS = 0.2
 
 
 def patch_penalty(
-    patches: Patches, sites: Tensor, settings: Resolved, slope: float
+    patches: Patches, sites: Points, settings: Resolved, slope: float
 ) -> tuple[Term, NeurTV]:
-    """The penalty at `sites` (patches or 1, n, d), on a field of typical gradient `slope`."""
-    ndim, site_weight = sites.shape[-1], patches.site_weight(sites)
+    """The penalty at `sites`, on a field of typical gradient `slope`."""
+    x = sites.coordinates
+    ndim, site_weight = x.shape[-1], patches.site_weight(x)
     spacing = site_weight ** (1 / patches.point_set.spanned)
-    surroundings = _shared_surroundings if len(sites) == 1 else _surroundings
+    surroundings = _shared_surroundings if sites.is_mirrored else _surroundings
     smooth, moved = surroundings(sites, spacing, settings.oversampling)
     neurtv = NeurTV(
         kind=settings.regularizer,
         kappa=settings.kappa,
         theta=settings.theta,
         ndim=ndim,
-        sites=Points(sites),
+        sites=sites,
         rule=_RULE.with_options(settings.directions, settings.alpha_rule),
         smooth=smooth,
         unit=slope,
         smoothing=(_SMOOTHING, _SMOOTHING),
         across=_ACROSS,
-        to_local_axes=partial(_in_frames, patches.cover.frames, sites),
+        to_local_axes=partial(_in_frames, patches.cover.frames, x),
     )
     # At this scale the penalty's curvature at `slope` is that of a spline of strength λ.
     lam = settings.lam * slope * math.hypot(1, _SMOOTHING) * site_weight
     return Penalty(partial(neurtv.regularizer, lam=lam), moved, settings.dense_grid), neurtv
 
 
-def _surroundings(sites: Tensor, spacing: float, oversampling: int) -> tuple[Smooth, list[Points]]:
+def _surroundings(sites: Points, spacing: float, oversampling: int) -> tuple[Smooth, list[Points]]:
     """Local means over the sites, and the sites moved about within their own spacing."""
-    offsets = sites.new_tensor(subpixel_offsets(oversampling, sites.shape[-1]))
-    return site_smoother(sites), [Points(sites + spacing * offset) for offset in offsets]
+    x = sites.coordinates
+    offsets = x.new_tensor(subpixel_offsets(oversampling, x.shape[-1]))
+    return site_smoother(x), [sites.shifted(spacing * offset) for offset in offsets]
 
 
 _shared_surroundings = lru_cache(maxsize=2)(_surroundings)

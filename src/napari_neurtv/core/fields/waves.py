@@ -9,14 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from napari_neurtv.core.fields.field import Field, Parameters, PullBack
-from napari_neurtv.core.products import LinearMap
-from napari_neurtv.core.sites import Derivatives, Grid, Order, Sites
+from napari_neurtv.core.fields.wave_designs import Design, MirroredDesign, PlainDesign
+from napari_neurtv.core.products import is_plain
+from napari_neurtv.core.sites import Derivatives, Grid, Order, Points, Sites
 
 # Frequencies are in radians per spacing of the known points.
 _LOWEST, _HIGHEST, _CORNER = 0.15, 6.0, 0.3
@@ -24,9 +25,9 @@ _LOWEST, _HIGHEST, _CORNER = 0.15, 6.0, 0.3
 _MOST_RADIANS = {2: 21.5, 3: 10.0}
 _RADIAL_POWER = 1.5
 _ACROSS_SHEET = 0.36
-_MOST_CACHED = 96
+_MOST_CACHED = 32
 
-Designs = dict[tuple[Sites, Order], LinearMap]
+Designs = dict[tuple[Sites, tuple[Order, ...]], Design]
 
 
 def even_directions(count: int, ndim: int, *, half: bool = False) -> Tensor:
@@ -54,6 +55,11 @@ class Waves:
         self, x: Tensor, orders: Sequence[Order], detuning: Tensor | None = None
     ) -> Derivatives:
         """Each derivative of each unit at x (tiles, n, d), as (tiles, n, 2 · waves)."""
+        if detuning is None and is_plain(x) and list(orders) == [(0,) * x.shape[-1]]:
+            from napari_neurtv.kernels import waves
+
+            units = waves.units(x.numpy(), self.frequency.numpy(), self.amplitude.numpy())
+            return {orders[0]: torch.from_numpy(units)}
         frequency = self.frequency.to(x) if detuning is None else self.frequency.to(x) + detuning
         angle = x @ frequency
         cosine, sine = angle.cos(), angle.sin()
@@ -104,8 +110,8 @@ class WaveField(Field):
     """f(x) = offset + core · units(x), with core (tiles, channels, 2 · waves).
 
     `weights` may hold a "detuning" (tiles, d, waves) that is added to the frequencies and trained
-    with the core. Without it the field is linear, and sites (1, n, d) that all tiles share cost
-    one matrix product for each derivative. Fields of the same waves may keep those in one `shared`.
+    with the core. Without it the field is linear, and its designs are kept: those at mirrored
+    sites, which all tiles share, in one `shared` for all fields of the same waves.
     """
 
     def __init__(self, waves: Waves, weights: Parameters, shared: Designs | None = None) -> None:
@@ -116,38 +122,33 @@ class WaveField(Field):
         self._shared = {} if shared is None else shared
 
     def derivatives(self, sites: Sites, orders: Sequence[Order]) -> Derivatives:
-        return self._contract(self._designs_at(sites, orders, keep=False))
+        return self._contract(self._design_at(sites, orders, keep=False))
 
     def linearize(self, sites: Sites, orders: Sequence[Order]) -> tuple[Derivatives, PullBack]:
         if "detuning" in self.weights:
             return super().linearize(sites, orders)
-        designs = self._designs_at(sites, orders, keep=True)
+        design = self._design_at(sites, orders, keep=True)
+        return self._contract(design), lambda parts: {"core": design.adjoint(parts)}
 
-        def pull_back(cotangents: Derivatives) -> Parameters:
-            parts = (designs[order].adjoint(part) for order, part in cotangents.items())
-            return {"core": reduce(Tensor.add_, parts)}
-
-        return self._contract(designs), pull_back
-
-    def _designs_at(
-        self, sites: Sites, orders: Sequence[Order], *, keep: bool
-    ) -> dict[Order, LinearMap]:
+    def _design_at(self, sites: Sites, orders: Sequence[Order], *, keep: bool) -> Design:
         core, detuning = self.weights["core"], self.weights.get("detuning")
-        x = sites.coordinates(core) if isinstance(sites, Grid) else sites.coordinates
-        is_shared = len(x) < len(core) and detuning is None
-        kept, keep = (self._shared, True) if is_shared else (self._own, keep)
-        if all((sites, order) in kept for order in orders):
-            return {order: kept[sites, order] for order in orders}
-        # Without its tile axis a shared matrix folds the batch into one large product.
-        designs = self.waves.designs(x, orders, detuning)
-        maps = {order: LinearMap(design.squeeze(0)) for order, design in designs.items()}
-        if keep and len(kept) < _MOST_CACHED:
-            kept.update({(sites, order): each for order, each in maps.items()})
-        return maps
+        key = sites, tuple(orders)
+        design: Design | None = self._own.get(key) or self._shared.get(key)
+        if design is not None:
+            return design
+        if isinstance(sites, Points) and sites.is_mirrored and detuning is None:
+            design, kept = (
+                MirroredDesign(self.waves.designs(sites.first_half, orders)),
+                self._shared,
+            )
+        else:
+            x = sites.coordinates(core) if isinstance(sites, Grid) else sites.coordinates
+            design = PlainDesign(self.waves.designs(x, orders, detuning))
+            kept = self._own if keep else {}
+        if len(kept) < _MOST_CACHED:
+            kept[key] = design
+        return design
 
-    def _contract(self, designs: dict[Order, LinearMap]) -> Derivatives:
-        core, offset = self.weights["core"], self.weights["offset"]
-        return {
-            order: design(core) if any(order) else design(core) + offset
-            for order, design in designs.items()
-        }
+    def _contract(self, design: Design) -> Derivatives:
+        found, offset = design(self.weights["core"]), self.weights["offset"]
+        return {order: part if any(order) else part + offset for order, part in found.items()}
