@@ -18,7 +18,8 @@ def blas_threads():
 
 @pytest.fixture(autouse=True)
 def shortest_turns(monkeypatch):
-    monkeypatch.setattr(crew, "_SECONDS_PER_TURN", 0)
+    monkeypatch.setattr(crew, "_SHORT_TURN", 0)
+    monkeypatch.setattr(crew, "_LONG_TURN", 0)
 
 
 @pytest.mark.parametrize("restore", [restore_points, restore_expression])

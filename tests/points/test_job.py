@@ -33,7 +33,7 @@ def solve(problem, settings, **options):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_watching_and_pausing_change_nothing(task, problem, monkeypatch):
-    monkeypatch.setattr(crew, "_SECONDS_PER_TURN", 0)
+    monkeypatch.setattr(crew, "_SHORT_TURN", 0)
     problem = replace(problem, task=task)
     for array in (problem.coordinates, problem.values):
         array.flags.writeable = False

@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import wait
+from contextvars import ContextVar
 from functools import partial
 from typing import TypeVar
 
@@ -17,7 +18,18 @@ from napari_neurtv.points.progress import Work
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_SECONDS_PER_TURN = 0.05  # short enough for Stop, and long beside the wait for the last worker
+# Seconds. A short turn answers Stop at once, but each ends with a wait for the last worker.
+_SHORT_TURN, _LONG_TURN = 0.05, 0.5
+_is_watched = ContextVar("is_watched", default=True)
+
+
+def advance(work: Work[None], *, watched: bool) -> float | None:
+    """The next share of `work`, or None at its end. Unless it is `watched`, turns are long."""
+    before = _is_watched.set(watched)
+    try:
+        return next(work, None)
+    finally:
+        _is_watched.reset(before)
 
 
 def together(works: Iterable[Work[Result]], device: str = "cpu") -> Work[list[Result]]:
@@ -45,7 +57,8 @@ def together(works: Iterable[Work[Result]], device: str = "cpu") -> Work[list[Re
 
     while waiting:
         crew = min(workers.count() if device == "cpu" else 1, len(waiting))
-        turn = partial(take_turn, time.perf_counter() + _SECONDS_PER_TURN, crew)
+        seconds = _SHORT_TURN if _is_watched.get() else _LONG_TURN
+        turn = partial(take_turn, time.perf_counter() + seconds, crew)
         for future in wait([workers.submit(turn, device=device) for _ in range(crew)]).done:
             future.result()
         yield sum(shares) / len(shares)

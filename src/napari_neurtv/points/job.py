@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_neurtv.defaults import applies, fill
 from napari_neurtv.devices import resolve_device
-from napari_neurtv.points import networks
+from napari_neurtv.points import crew, networks
 from napari_neurtv.points.blend import Blend
 from napari_neurtv.points.columns import ColumnModel
 from napari_neurtv.points.cross_validation import SplineChoice, cross_validate
@@ -91,12 +91,12 @@ class PointJob:
 
     def steps(self, *, watched: bool = True) -> Iterator[float]:
         # Not `yield from`, which would close the work when the caller stops early.
-        while (done := self._advance()) is not None:
+        while (done := self._advance(watched=watched)) is not None:
             yield done
 
     @one_blas_thread()
-    def _advance(self) -> float | None:
-        return next(self._work, None)
+    def _advance(self, *, watched: bool) -> float | None:
+        return crew.advance(self._work, watched=watched)
 
     @one_blas_thread()
     def snapshot(self, *, maps: bool = True) -> Restoration:
