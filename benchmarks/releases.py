@@ -10,39 +10,48 @@ from __future__ import annotations
 
 import argparse
 import sys
-from functools import partial
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from measuring import in_new_process, machine, timed, verdict
+from measuring import machine, new_process, timed, verdict
+
+if TYPE_CHECKING:
+    from suites import Case
 
 TASKS = {"clouds, 20%": "restore_points", "cubes, σ 0.2": "denoise_hsi"}
-LEAST_SPEED_UP, REPEATS = 2.0, 3
+LEAST_SPEED_UP, REPEATS = 2.0, 5
 
 
-def solve_all(task: str, inputs: list[tuple[np.ndarray, ...]], baseline: Path | None) -> list[Any]:
-    """Each result with its seconds."""
-    if baseline is not None:
-        sys.path.insert(0, str(baseline / "src"))
+def use_baseline(baseline: Path) -> None:
+    sys.path.insert(0, str(baseline / "src"))
     import napari_neurtv
 
-    if baseline is not None and not Path(napari_neurtv.__file__).is_relative_to(baseline):
-        raise SystemExit(f"{baseline} holds no src/napari_neurtv")
-    solve = partial(getattr(napari_neurtv, task), device="cpu")
-    solve(*inputs[0])  # loads the libraries
-    return [timed(lambda each=each: solve(*each).restored) for each in inputs]
+    if not Path(napari_neurtv.__file__).is_relative_to(baseline):
+        raise ValueError(f"{baseline} holds no src/napari_neurtv")
 
 
-def measure(suite: str, folder: Path | None, baseline: Path | None) -> tuple[float, float]:
-    """The mean seconds and score over the suite's cases."""
+def solve(task: str, *inputs: np.ndarray) -> tuple[np.ndarray, float]:
+    import napari_neurtv
+
+    return timed(lambda: getattr(napari_neurtv, task)(*inputs, device="cpu").restored)
+
+
+def measure(suite: str, folder: Path | None, processes: list[Executor]) -> np.ndarray:
+    """Each process's mean seconds and score. They take turns, so a change of pace hits both."""
     from suites import SUITES  # not at the top, where the baseline's process would load this code
 
+    def run(process: Executor, case: Case) -> tuple[float, float]:
+        inputs = [each for each in (case.positions, case.given) if each is not None]
+        restored, seconds = process.submit(solve, TASKS[suite], *inputs).result()
+        return seconds, case.score(restored)
+
     cases = SUITES[suite][1](folder)
-    inputs = [(c.given,) if c.positions is None else (c.positions, c.given) for c in cases]
-    results, times = zip(*in_new_process(solve_all, TASKS[suite], inputs, baseline), strict=True)
-    scores = [case.score(result) for case, result in zip(cases, results, strict=True)]
-    return float(np.mean(times)), float(np.mean(scores))
+    for process in processes:
+        run(process, cases[0])  # loads the libraries
+    rounds = [[[run(each, case) for each in processes] for case in cases] for _ in range(REPEATS)]
+    return np.median(rounds, 0).mean(0)
 
 
 def main() -> int:
@@ -51,15 +60,14 @@ def main() -> int:
     parser.add_argument("--data", type=Path, metavar="DIR")
     arguments = parser.parse_args()
     print(machine(), flush=True)
-    met, sources = True, (None, arguments.baseline.resolve())
-    for suite in TASKS:
-        runs = [
-            [measure(suite, arguments.data, source) for source in sources] for _ in range(REPEATS)
-        ]
-        ours, theirs = np.median(runs, 0)
-        for name, (seconds, score) in (("this code", ours), ("baseline", theirs)):
-            print(f"{suite}, {name}: {seconds:.2f} s a case, score {score:.4f}")
-        met &= verdict("Speed-up", theirs[0] / ours[0], at_least=LEAST_SPEED_UP)
+    met = True
+    with new_process() as current, new_process() as old:
+        old.submit(use_baseline, arguments.baseline.resolve()).result()
+        for suite in TASKS:
+            ours, theirs = measure(suite, arguments.data, [current, old])
+            for name, (seconds, score) in (("this code", ours), ("baseline", theirs)):
+                print(f"{suite}, {name}: {seconds:.2f} s a case, score {score:.4f}")
+            met &= verdict("Speed-up", theirs[0] / ours[0], at_least=LEAST_SPEED_UP)
     return 0 if met else 1
 
 
