@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from napari_neurtv.arrays import Array
+from napari_neurtv.core.fields.wave_designs import MirroredDesign
 from napari_neurtv.core.fields.waves import Waves
 from napari_neurtv.core.sites import gradient_orders
 from napari_neurtv.core.spline import Spline
@@ -101,13 +102,13 @@ def _leave_one_out(patches: Patches, spline: Spline) -> list[Array]:
 
 
 def _mean_slope(patches: Patches, waves: Waves, choice: SplineChoice) -> Work[float]:
-    sites = patches.shared_sites().coordinates
+    sites = patches.shared_sites().first_half
+    slopes = MirroredDesign(waves.designs(sites, gradient_orders(sites.shape[-1])))
 
     def summed_slopes(some: slice) -> float:
-        designs = waves.designs(sites, gradient_orders(sites.shape[-1])).values()
         guess = patches.take(some).centred_guess()
         core = patches.spline(some, waves, choice.kappa).core(guess, choice.strength)
-        energy = torch.stack([(core @ design[0].T).square().sum(1) for design in designs]).sum(0)
+        energy = torch.stack(list(slopes(core).values())).square_().sum((0, 2))
         return float(energy.sqrt().mean(1).sum())
 
     sums = yield from crew.each(summed_slopes, patches.batches())
