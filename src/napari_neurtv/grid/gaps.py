@@ -13,6 +13,8 @@ def fill_gaps(values: Array, known: Array) -> None:
 
     A channel with nothing known is interpolated from the channels beside it, or else set to 0.
     """
+    if known.all():
+        return
     for planes, masks in zip(values, known, strict=True):
         observed = np.flatnonzero(masks.reshape(len(masks), -1).any(1))
         for channel in observed:
