@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from measuring import (
     in_new_process,
     machine,
     median_seconds,
+    new_process,
     peak_gb,
     timed,
     verdict,
@@ -95,6 +97,13 @@ def beside_a_busy_process(case: Case) -> None:
             busy.kill()
 
 
+def side_by_side(case: Case, other: Executor) -> None:
+    """Two solves of one core each, which share only the hardware."""
+    started = other.submit(solve, case, 1)
+    solve(case, 1)
+    started.result()
+
+
 def main() -> int:
     print(machine(), flush=True)
     small, middle, large = (photograph(side) for side in (256, 768, 810))
@@ -106,12 +115,16 @@ def main() -> int:
     met = verdict("times faster than bm3d_rgb", peer / usual, at_least=18)
     met &= verdict("time for ten times the pixels", tenfold / usual, at_most=13)
 
-    one, two, shared = alternating_seconds(
-        *(partial(solve, middle, threads) for threads in (1, 2)),
-        partial(beside_a_busy_process, middle),
-        repeats=5,
-    )
+    with new_process() as other:
+        side_by_side(small, other)
+        one, two, shared, pair = alternating_seconds(
+            *(partial(solve, middle, threads) for threads in (1, 2)),
+            partial(beside_a_busy_process, middle),
+            partial(side_by_side, middle, other),
+            repeats=9,
+        )
     print(f"768×768 RGB: {one:.2f} s on one core, {two:.2f} s on two")
+    print(f"two processes do {2 * one / pair:.2f} times the work of one")
     met &= verdict("two cores, times faster than one", one / two, at_least=1.65)
     met &= verdict("time beside a busy process", shared / two, at_most=2)
 
