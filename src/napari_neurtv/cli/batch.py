@@ -77,7 +77,7 @@ class _BatchRun:
                 return f"{path} -> {output} ({summary}; {how})" + _noise_text(found, request)
             large_data.require_not_needed(request, arguments)
         job = jobs.start(_without_flat_z(request.problem()), self.settings)
-        console.follow(job.steps(), path.name)
+        console.follow(job.steps(watched=False), path.name)
         result = job.snapshot(maps=False)
         for message in result.warnings:
             console.complain("warning", f"{path}: {message}")

@@ -125,7 +125,7 @@ class _Solver:
         job = guarded(
             GridJob, self.problem, self.settings, region=tuple(padded), calibration=self.calibration
         )
-        yield from job.steps()
+        yield from job.steps(watched=False)
         result = job.snapshot(maps=False)
         found: dict[str, Any] = {"warnings": list(result.warnings)}
         if index == 0:

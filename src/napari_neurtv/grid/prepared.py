@@ -62,16 +62,13 @@ def prepare(
         known = known & ~defects.stuck_pixels(raw, known, calibration.noise.stuck_values)
     values = np.zeros(raw.shape, np.float32)
     offset, gain = calibration.offset.copy(), calibration.scale.copy()
-
-    def scale(c: int) -> None:
+    for c in range(channels):
         seen = raw[:, c][known[:, c]]
         if seen.size and seen.min() == seen.max():
             offset[c], gain[c] = seen[0], 0.0
-            return
+            continue
         for source, mask, target in zip(raw[:, c], known[:, c], values[:, c], strict=True):
             np.divide(source - offset[c], gain[c], out=target, where=mask, casting="same_kind")
-
-    list(workers.each(scale, range(channels)))
     fill_gaps(values, known)
 
     gamma, noise = outlier_threshold(task, settings), calibration.channel_noise
