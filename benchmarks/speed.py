@@ -18,7 +18,6 @@ from measuring import (
     alternating_seconds,
     in_new_process,
     machine,
-    median_seconds,
     new_process,
     peak_gb,
     timed,
@@ -63,8 +62,6 @@ def flop_rates() -> None:
     square, side, members = torch.randn(1024, 1024), 136, 24
     blocked = square.to_mkldnn() if torch.backends.mkldnn.is_available() else square
     products = (partial(torch.nn.functional.linear, each, square) for each in (square, blocked))
-    limit = 2 * 1024**3 / min(median_seconds(each, 15) for each in products)
-    print(f"one core's limit: {limit / 1e9:.0f} GFLOP/s")
     tile, matrix = torch.rand(3, 1, side, side), torch.rand(side, side)
     patches = Patches.of((1, side, side), (10, 10), (7, 7), (23, 23), tile.device)
     features, offsets = nl_ridge.describe(tile, patches)
@@ -73,12 +70,19 @@ def flop_rates() -> None:
     # Half a Gram matrix, its inverse, and the product with the noisy group.
     per_group = 3 * members**2 * patches.pixels.numel() + 2 * members**3
     rebuild = partial(nl_ridge.rebuild, tile, tile, torch.ones_like(tile), groups, patches)
-    for name, work, flops in (
-        ("products", partial(transform, [Factor(matrix)] * 2, tile), 12 * side**3),
-        ("matching", match, 3 * count * patches.candidates.numel() * len(offsets)),
-        ("rebuilding", rebuild, 3 * count * per_group),
-    ):
-        rate = flops / median_seconds(work, 51)
+    loops = {
+        "products": (partial(transform, [Factor(matrix)] * 2, tile), 12 * side**3),
+        "matching": (match, 3 * count * patches.candidates.numel() * len(offsets)),
+        "rebuilding": (rebuild, 3 * count * per_group),
+    }
+    works = *products, *(work for work, _ in loops.values())
+    # The best of many rounds, since the limit is a best case too.
+    best = np.min([[timed(work)[1] for work in works for _ in range(3)] for _ in range(30)], 0)
+    plain, in_blocks, *times = best.reshape(-1, 3).min(1)
+    limit = 2 * 1024**3 / min(plain, in_blocks)
+    print(f"one core's limit: {limit / 1e9:.0f} GFLOP/s")
+    for (name, (_, flops)), seconds in zip(loops.items(), times, strict=True):
+        rate = flops / seconds
         print(f"{name}: {rate / 1e9:.0f} GFLOP/s, or {rate / limit:.0%} of the limit")
 
 
