@@ -196,11 +196,8 @@ def _standardised(raw: Array, known: Array) -> tuple[Array, Array, Array]:
     offset[absent] = np.interp(absent, live, offset[live])
     span[span == 0] = np.median(span[span > 0]) if span.any() else 1.0
     planes = np.empty(raw.shape, np.float32)
-
-    def scale(c: int) -> None:
+    for c in range(channels):
         planes[:, c] = np.where(known[:, c], raw[:, c] - offset[c], 0) / span[c]
-
-    list(workers.each(scale, range(channels)))
     fill_gaps(planes, known)
     planes[:, ~known.any((0, 2, 3))] = 0
     return planes, offset, span

@@ -137,10 +137,8 @@ class WaveField(Field):
         if design is not None:
             return design
         if isinstance(sites, Points) and sites.is_mirrored and detuning is None:
-            design, kept = (
-                MirroredDesign(self.waves.designs(sites.first_half, orders)),
-                self._shared,
-            )
+            design = MirroredDesign(self.waves.designs(sites.first_half, orders))
+            kept = self._shared
         else:
             x = sites.coordinates(core) if isinstance(sites, Grid) else sites.coordinates
             design = PlainDesign(self.waves.designs(x, orders, detuning))
