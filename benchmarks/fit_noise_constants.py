@@ -22,7 +22,7 @@ from scipy import ndimage
 
 from napari_neurtv import Restoration, denoise
 from napari_neurtv.grid import recipes
-from napari_neurtv.noise import check, spectrum, variance
+from napari_neurtv.noise import check, pools, spectrum, variance
 
 FACTOR, LEAST_GAIN = 1.3, 0.02
 BLURS = (0, 0.5, 0.7, 1, 1.4, 2, 2.8, 4, 6)
@@ -37,8 +37,8 @@ CONSTANTS: dict[str, tuple[Any, ...]] = {
             ("exponent", "exponent"),
         )
     },
-    "texture_error": (variance, "_TEXTURE_ERROR"),
-    "most_leak": (variance, "_MOST_LEAK"),
+    "texture_error": (pools, "TEXTURE_ERROR"),
+    "most_leak": (pools, "_MOST_LEAK"),
     "curve_error": (variance, "_CURVE_ERROR"),
     "flank_share": (spectrum, "_FLANK_SHARE"),
     "hidden_rise": (spectrum, "_HIDDEN_RISE", 0),

@@ -48,6 +48,18 @@ def test_clean_and_padded_pictures_draw_no_warning(scene, rng):
     assert denoise(np.pad(scene[:90, 60:150] + rng.normal(0, 0.1, (90, 90)), 40)).warnings == ()
 
 
+def test_it_speaks_when_fine_texture_leaves_no_calm_ground(rng):
+    noisy = rng.normal(data.grass()[::2, ::2] / 255, 0.01)
+    assert check.UNCLEAR in denoise(noisy).warnings
+    assert check.UNCLEAR not in denoise(noisy, sigma=0.01).warnings
+
+
+def test_it_speaks_when_a_map_of_the_noise_could_be_texture(scene, rng):
+    fur = data.chelsea()[::2, ::2, 1] / 255
+    assert check.UNCLEAR in denoise(rng.normal(fur, 0.03)).warnings
+    assert denoise(rng.normal(scene, np.linspace(0.03, 0.12, 256))).warnings == ()
+
+
 def test_python_issues_the_warning_at_the_callers_line(scene, rng):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

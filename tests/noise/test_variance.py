@@ -1,6 +1,10 @@
 import numpy as np
 import pytest
+from scipy import ndimage
+from skimage import data
 
+from napari_neurtv import denoise
+from napari_neurtv.noise.blocks import Planes, cut_blocks
 from napari_neurtv.noise.model import field_at
 
 
@@ -30,9 +34,8 @@ def test_pulses_of_random_height_double_the_variance(noise_of, scene, rng):
 
 def test_speckle(noise_of, scene, rng):
     noise = noise_of(scene * rng.gamma(8, 1 / 8, scene.shape))
-    assert noise.variance([0.15, 0.5, 0.8]) == pytest.approx(
-        np.square([0.15, 0.5, 0.8]) / 8, rel=0.2
-    )
+    means = np.array([0.15, 0.3, 0.5, 0.8])  # few blocks have the second
+    assert noise.variance(means) == pytest.approx(means**2 / 8, rel=0.2)
     assert any("speckle" in line for line in noise.describe())
 
 
@@ -52,14 +55,51 @@ def test_clipping_lowers_the_noise_near_the_limit(noise_of, rng):
     assert not noise.stuck_values
 
 
-@pytest.mark.parametrize("side", [256, 1024])
+@pytest.mark.parametrize("side", [128, 256, 1024])
 def test_noise_that_changes_across_the_field(noise_of, scene, rng, side):
-    """The larger picture is measured in windows, which must know their places."""
-    clean = np.tile(scene, (side // 256,) * 2)
+    """The largest picture is measured in windows, which must know their places."""
+    clean = np.tile(scene, (4, 4))[:side, :side]
     noise = noise_of(clean + rng.normal(size=clean.shape) * np.linspace(0.03, 0.12, side))
     across = np.array([0.2, 0.5, 0.8])
     found = noise.variance(0.5) * field_at(noise.channels[0].field, np.array(0.5), across)
     assert np.sqrt(found) == pytest.approx(0.03 + 0.09 * across, rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("has_photons", [False, True])
+def test_texture_as_fine_as_a_pixel_is_no_noise(noise_of, grain, seed, has_photons):
+    """It covers two thirds of the picture, in patches, and is up to ten times the noise."""
+    rng = np.random.default_rng(seed)
+    light = 0.5 + 0.12 * grain(rng, (256, 256), 20)
+    strength = 0.04 * (grain(rng, light.shape, 12) + 0.45).clip(0, 2.5)
+    clean = (light + strength * rng.normal(size=light.shape)).clip(0)
+    noisy = rng.poisson(5000 * clean) / 5000 if has_photons else rng.normal(clean, 0.01)
+    assert noise_of(noisy).sigma == pytest.approx([0.01], rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "picture", [data.coffee()[::2, ::2], data.coffee()[::2, ::2, 1], data.camera()[::2, ::2]]
+)
+def test_a_sharp_photograph_with_weak_noise_gets_better(picture, rng):
+    clean = picture / 255
+    result = denoise(rng.normal(clean, 0.01), channel_axis=-1 if clean.ndim == 3 else None)
+    assert np.std(result.restored - clean) < 0.01
+
+
+def test_a_retouched_strip_does_not_lower_the_estimate(noise_of, scene, rng):
+    noisy = rng.normal(scene, 0.05)
+    noisy[:, 110:130] = ndimage.gaussian_filter(noisy, 2)[:, 110:130]
+    assert noise_of(noisy).sigma == pytest.approx([0.05], rel=0.1)
+
+
+@pytest.mark.parametrize("wanted", [20, 100, 1000])
+def test_the_blocks_around_a_block_touch_it(rng, wanted):
+    values, known = rng.normal(size=(2, 40, 56)), np.ones((2, 40, 56), bool)
+    known[0, 8:24, 16:40] = False
+    blocks = cut_blocks(Planes(values, known, np.array([[0, 0], [100, 0]]), (1, 1)), 8, wanted)
+    steps = abs(blocks.place[:, None] - blocks.place)
+    touch = np.isin(steps, (0, 8)).all(-1) & steps.any(-1)
+    assert blocks.around(blocks.mean) == pytest.approx(touch @ blocks.mean / touch.sum(1), abs=1e-6)
 
 
 def test_photon_noise_needs_no_map_of_the_field(noise_of, scene, rng):

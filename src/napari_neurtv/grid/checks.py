@@ -35,6 +35,7 @@ def check_result(
         is_weak = lam < _WEAK * LAM_PER_UNIT * calibration.noise_level
         moot = (check.GRAINY,) if is_weak else (check.GRAINY, check.TOO_LITTLE)
         found = [each for each in found if each not in moot]
+    found += [check.UNCLEAR] * any(each.is_unclear for each in noise.channels)
     if prepared.known is not None:
         known = known[:, : len(prepared.gain)]
         known = known if prepared.blank is None else known & ~prepared.blank

@@ -52,11 +52,29 @@ class Blocks:
     coefficients: Array  # (blocks, side²): orthonormal, row by row
     place: Array  # (blocks, 2): the centre, from 0 to 1 across the field of view
     variance: Array  # (blocks,): what the coefficients' power is relative to
-    overlap: float  # how many of these blocks hold the evidence of one that stands apart
+    lattice: Array  # (windows, down, across): True at the blocks, in their order
+    apart: int  # steps on the lattice between blocks that share no pixel
     black: float | None  # the value of no light, where photons are scarce and nothing else is noisy
 
     def __len__(self) -> int:
         return len(self.mean)
+
+    @property
+    def overlap(self) -> float:
+        """How many of these blocks hold the evidence of one that stands apart."""
+        return max(1.0, self.apart**2 / 2.25)
+
+    def around(self, values: Array) -> Array:
+        """The mean of `values` over the eight blocks that touch each, or its own if none do."""
+        own = np.zeros((2, *self.lattice.shape))
+        own[0][self.lattice], own[1] = values, self.lattice
+        sums = own.copy()
+        for view in (sums, sums.swapaxes(2, 3)):
+            before = view.copy()
+            view[:, :, self.apart :] += before[:, :, : -self.apart]
+            view[:, :, : -self.apart] += before[:, :, self.apart :]
+        total, count = (each[self.lattice] for each in sums - own)
+        return np.where(count > 0, total / np.maximum(count, 1), values)
 
     @cached_property
     def power(self) -> Array:
@@ -130,7 +148,8 @@ def cut_blocks(planes: Planes, side: int, wanted: int, *, with_flat: bool = Fals
         coefficients=coefficients,
         place=(planes.origins[window] + np.transpose(corner) * stride + side / 2) / planes.extent,
         variance=variance,
-        overlap=max(1.0, (side / stride) ** 2 / 2.25),
+        lattice=usable,
+        apart=side // stride,
         black=black,
     )
 

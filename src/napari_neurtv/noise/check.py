@@ -22,6 +22,10 @@ GRAINY = (
     "Grain is left that could be either noise or texture, so it was kept. "
     "If it is noise, give its σ (sigma) or raise λ (lam)."
 )
+UNCLEAR = (
+    "Fine texture and noise could not be told apart, so texture may be lost or noise left. "
+    "Look at the residual, and give σ (sigma) or the gain if you know them."
+)
 REPLACED = (
     "Over 3% of the values were replaced as hot pixels, salt and pepper or dead lines. "
     "Look at what was taken out (sparse). If it is real, turn off that kind of removal."

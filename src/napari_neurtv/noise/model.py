@@ -49,6 +49,7 @@ class ChannelNoise:
     measured: Array = dataclasses.field(default_factory=lambda: np.zeros((2, 0)))
     is_doubtful: bool = False  # grain seems to grow with the signal, which was taken for detail
     is_scarce: bool = False  # most of the picture has next to no photons
+    is_unclear: bool = False  # fine texture and noise could not be told apart
 
     @classmethod
     def constant(cls, sigma: float) -> ChannelNoise:
