@@ -47,5 +47,6 @@ def sample_windows(problem: GridProblem, layout: GridLayout) -> tuple[Array, Arr
             "nothing is observed: every value is masked, NaN or infinite. "
             "Check that the mask is True where values are missing, not where they are known"
         )
-    values, known, corners = map(np.stack, zip(*windows, strict=True))
+    # `np.stack` would keep the channels interleaved, which slows every pass over one of them.
+    values, known, corners = map(np.array, zip(*windows, strict=True))
     return values, known, corners
