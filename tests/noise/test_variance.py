@@ -86,6 +86,16 @@ def test_a_sharp_photograph_with_weak_noise_gets_better(picture, rng):
     assert np.std(result.restored - clean) < 0.01
 
 
+@pytest.mark.parametrize("kind", ["frames", "mosaic"])
+def test_noise_that_no_map_can_follow_is_not_read_at_its_lowest(noise_of, scene, rng, kind):
+    levels = {
+        "frames": np.linspace(0.04, 0.12, 4)[:, None, None] * np.ones(scene.shape),
+        "mosaic": np.kron(rng.uniform(0.04, 0.1, (4, 4)), np.ones((64, 64))),
+    }[kind]
+    noise = noise_of(rng.normal(scene, levels))
+    assert noise.sigma == pytest.approx([np.sqrt(np.mean(levels**2))], rel=0.12)
+
+
 def test_a_retouched_strip_does_not_lower_the_estimate(noise_of, scene, rng):
     noisy = rng.normal(scene, 0.05)
     noisy[:, 110:130] = ndimage.gaussian_filter(noisy, 2)[:, 110:130]

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_neurtv.arrays import Array
-from napari_neurtv.noise.blocks import FEWEST_BLOCKS, Blocks, leakage, quantiles, robust_spread
+from napari_neurtv.noise.blocks import Blocks, leakage, quantiles, robust_spread
 from napari_neurtv.noise.spectrum import Spectrum
 
 SIDE, CELLS = 8, 6
@@ -28,8 +28,9 @@ _MODEL_ERROR = 0.04  # no law is expected to hold more closely than this
 # Bright blocks are rare and hold most of the noise, so the pools narrow toward the top.
 _QUANTILES = (0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.94, 0.975, 0.992)
 
-# The logarithms of readings scatter by 0.27 in Gaussian noise. Beyond this a pool holds texture.
+# The logarithms of readings scatter by under 0.3 in Gaussian noise. More than this is texture.
 _MOST_SCATTER = 0.42
+_LEAST_TEXTURED = 0.4  # of the blocks, by their pools; edges and single photons make a few scatter
 _CALM_SHARE, _FEWEST_CALM = 0.15, 8  # of a pool's blocks
 _CALM_ERRORS = 2.5  # by how many of its errors a pool's calm part must lie under the whole
 
@@ -109,30 +110,31 @@ class Readings:
     def where_calm(self, pools: Pools, groups: list[Array]) -> tuple[Pools, float]:
         """The `pools` by brightness without fine texture, and the share that is still in doubt.
 
-        Texture as fine as a pixel raises all bands alike, as a large pulse does, but it also
-        raises the blocks around. So a pool whose readings scatter is measured again in the blocks
-        with the calmest neighbours, which share no noise with them. It is in doubt if those
-        scatter too. This takes the noise to be even across the field.
+        Texture as fine as a pixel raises all bands alike, but changes from block to block, where
+        uneven noise does not. A pool that has it is measured again in the blocks with the calmest
+        neighbours, which share no noise with them. It is in doubt if those scatter too.
         """
-        blocks, logs = self.blocks, np.log(self.noise + 1e-20)
+        if not self.leak:  # grain scatters by itself
+            return pools, 0.0
+        blocks, sizes = self.blocks, np.array([len(group) for group in groups])
+        logs = np.log(self.noise + 1e-20)
+        logs[np.concatenate(groups)] -= np.log(pools.variance).repeat(sizes)
+        around = blocks.around(logs)
 
-        def scatter(parts: list[Array]) -> Array:
-            spreads = [robust_spread(logs[each] - quantiles(logs[each], 0.5)) for each in parts]
+        def scatter(values: Array, parts: list[Array]) -> Array:
+            spreads = [robust_spread(values[at] - quantiles(values[at], 0.5)) for at in parts]
             return np.array(spreads) > _MOST_SCATTER
 
-        # Grain scatters by itself. So does uneven noise, where there are too few blocks for a map.
-        may_look = self.leak and len(blocks) >= CELLS**2 * FEWEST_BLOCKS * blocks.overlap
-        if not may_look or not (is_textured := scatter(groups)).any():
+        is_textured = scatter(logs - around, groups)
+        if np.average(is_textured, weights=sizes) < _LEAST_TEXTURED:
             return pools, 0.0
-        around, sizes = blocks.around(logs), np.array([len(group) for group in groups])
         counts = np.maximum(_CALM_SHARE * sizes, _FEWEST_CALM * blocks.overlap).astype(int)
         parts = [g[np.argsort(around[g])[:n]] for g, n in zip(groups, counts, strict=True)]
         calm = self.pooled(parts, blocks.mean)
         margin = np.exp(_CALM_ERRORS * (calm.chance - pools.chance))
-        if not (is_lower := is_textured & (calm.variance * margin < pools.variance)).any():
-            return pools, 0.0
+        is_lower = is_textured & (calm.variance * margin < pools.variance)
         pairs = zip(astuple(calm), astuple(pools), strict=True)
-        in_doubt = float(np.average(is_lower & scatter(parts), weights=sizes))
+        in_doubt = float(np.average(is_lower & scatter(logs, parts), weights=sizes))
         return Pools(*(np.where(is_lower, *pair) for pair in pairs)), in_doubt
 
     def _pools(self, groups: list[Array], positions: Array, expected: Array | float) -> Pools:
