@@ -55,10 +55,10 @@ def test_clipping_lowers_the_noise_near_the_limit(noise_of, rng):
     assert not noise.stuck_values
 
 
-@pytest.mark.parametrize("side", [128, 256, 1024])
+@pytest.mark.parametrize("side", [256, 1024])
 def test_noise_that_changes_across_the_field(noise_of, scene, rng, side):
-    """The largest picture is measured in windows, which must know their places."""
-    clean = np.tile(scene, (4, 4))[:side, :side]
+    """The larger picture is measured in windows, which must know their places."""
+    clean = np.tile(scene, (side // 256,) * 2)
     noise = noise_of(clean + rng.normal(size=clean.shape) * np.linspace(0.03, 0.12, side))
     across = np.array([0.2, 0.5, 0.8])
     found = noise.variance(0.5) * field_at(noise.channels[0].field, np.array(0.5), across)

@@ -32,7 +32,8 @@ _COST_OF_A_TERM = 8.0  # in χ²
 _LEAST_RISE = 1.3  # a variance that changes less than this counts as constant
 _ABOVE_A_POOL = 1.35  # how far a free curve may pass above a pool, beyond chance
 _CURVE_ERROR = 0.2  # how far, as a logarithm, a stretched variance strays from the nearest law
-# In fewer pixels a whole range of brightness may be texture, so they get no free curve.
+# In fewer pixels a whole range of brightness, or a whole region, may be texture. They get no free
+# curve and no map.
 _FREE_FORM_PIXELS = 180**2
 
 _MAP_SIDE, _MAP_DEGREE = 9, 3
@@ -75,8 +76,8 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     readings = Readings.of(blocks, spectrum)
     if blocks.black is not None:
         return _scarce_photons(readings, blocks.black, planes.values)
-    may_curve = planes.values.size >= _FREE_FORM_PIXELS
-    fit, is_unclear = _best_fit(readings, _MAP_EVIDENCE[spectrum.has_grain], may_curve=may_curve)
+    is_large = planes.values.size >= _FREE_FORM_PIXELS
+    fit, is_unclear = _best_fit(readings, _MAP_EVIDENCE[spectrum.has_grain], is_large=is_large)
     # Bright detail is then the same as stronger grain, so only the quiet ground is believed.
     if is_doubtful := spectrum.has_wide_grain and fit.law != "constant":
         ground = np.quantile(np.interp(blocks.mean, fit.signal, fit.variance), [_GROUND_SHARE])
@@ -97,7 +98,7 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     )
 
 
-def _best_fit(readings: Readings, evidence: float, *, may_curve: bool) -> tuple[_Fit, bool]:
+def _best_fit(readings: Readings, evidence: float, *, is_large: bool) -> tuple[_Fit, bool]:
     """Even noise under a texture, or a map if it earns its place; and whether that is unclear."""
     blocks = readings.blocks
     fewest = FEWEST_BLOCKS * blocks.overlap
@@ -105,14 +106,14 @@ def _best_fit(readings: Readings, evidence: float, *, may_curve: bool) -> tuple[
     by_place = group_by_cell(blocks.place, fewest)
 
     def fit_to(pools: Pools, field: Array = EVEN_FIELD) -> _Fit:
-        return _Fit(*_fit_law(pools, may_curve=may_curve), field, pools)
+        return _Fit(*_fit_law(pools, may_curve=is_large), field, pools)
 
     def fit_under(field: Array) -> _Fit:
         expected = field_at(field, *blocks.place.T)
         return fit_to(readings.pooled(by_signal, blocks.mean, expected), field)
 
     def field_of(fit: _Fit) -> Array:
-        if len(by_place) < CELLS**2 / 2:
+        if not is_large or len(by_place) < CELLS**2 / 2:
             return EVEN_FIELD
         expected = np.interp(blocks.mean, fit.signal, fit.variance)
         return _fit_field(readings.pooled(by_place, blocks.place, expected))
