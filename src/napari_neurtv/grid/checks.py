@@ -13,7 +13,6 @@ from napari_neurtv.grid.prepared import Prepared
 from napari_neurtv.grid.recipes import LAM_PER_UNIT
 from napari_neurtv.noise import check
 from napari_neurtv.noise.blocks import Planes
-from napari_neurtv.noise.model import field_at
 
 _MOST_COMPONENTS = 3
 _WEAK = 0.6  # of the automatic λ
@@ -68,7 +67,7 @@ def measure_residuals(
         trusted = np.ones(estimate.shape, bool) if prepared.known is None else prepared.known[at]
         places = prepared.places[0][spans[0], None], prepared.places[1][spans[1]]
         variance = [
-            noise.at(plane) * (field_at(noise.field, *places) if noise.field.size > 1 else 1)
+            noise.at_place(plane, *places)
             for noise, plane in zip(calibration.channel_noise, estimate, strict=True)
         ]
         residual = np.where(trusted, prepared.values[at] - estimate, 0)

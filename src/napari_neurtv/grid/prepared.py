@@ -18,7 +18,7 @@ from napari_neurtv.grid.gaps import fill_gaps
 from napari_neurtv.grid.hyperspectral.calibration import CubeCalibration
 from napari_neurtv.noise import defects
 from napari_neurtv.noise.estimation import line_offsets
-from napari_neurtv.noise.model import ChannelNoise, field_at
+from napari_neurtv.noise.model import ChannelNoise
 from napari_neurtv.settings import Settings
 from napari_neurtv.tasks import Task
 
@@ -139,8 +139,7 @@ def _hot_pixels(
         return np.zeros(plane.shape, bool)  # no detector made this picture, so its dots are meant
 
     def sigma_at(signal: Array, rows: Array, columns: Array) -> Array:
-        field = field_at(noise.field, places[0][rows], places[1][columns])
-        return np.asarray(np.sqrt(noise.at(signal) * field))
+        return np.asarray(np.sqrt(noise.at_place(signal, places[0][rows], places[1][columns])))
 
     least = math.sqrt(noise.variance.min() * noise.field.min())
     return defects.hot_pixels(plane, sigma_at, least, gamma)

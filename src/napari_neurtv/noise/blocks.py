@@ -66,14 +66,11 @@ class Blocks:
 
     def around(self, values: Array) -> Array:
         """The mean of `values` over the eight blocks that touch each, or its own if none do."""
-        own = np.zeros((2, *self.lattice.shape))
-        own[0][self.lattice], own[1] = values, self.lattice
-        sums = own.copy()
-        for view in (sums, sums.swapaxes(2, 3)):
-            before = view.copy()
-            view[:, :, self.apart :] += before[:, :, : -self.apart]
-            view[:, :, : -self.apart] += before[:, :, self.apart :]
-        total, count = (each[self.lattice] for each in sums - own)
+        planes = np.zeros((2, *self.lattice.shape))
+        planes[0][self.lattice], planes[1] = values, self.lattice
+        ring = np.zeros((1, 1, 2 * self.apart + 1, 2 * self.apart + 1))
+        ring[..., :: self.apart, :: self.apart] = [[1, 1, 1], [1, 0, 1], [1, 1, 1]]
+        total, count = ndimage.correlate(planes, ring, mode="constant")[:, self.lattice]
         return np.where(count > 0, total / np.maximum(count, 1), values)
 
     @cached_property

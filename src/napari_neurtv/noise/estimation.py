@@ -12,7 +12,7 @@ from scipy import ndimage
 from napari_neurtv.arrays import Array
 from napari_neurtv.noise import defects, lines
 from napari_neurtv.noise.blocks import Planes, robust_spread
-from napari_neurtv.noise.model import ChannelNoise, NoiseModel, field_at
+from napari_neurtv.noise.model import ChannelNoise, NoiseModel
 from napari_neurtv.noise.spectrum import WHITE, Spectrum, measure_spectrum
 from napari_neurtv.noise.variance import measure_level, measure_variance
 
@@ -149,15 +149,12 @@ def from_camera(
 
 def variance_map(noise: ChannelNoise, planes: Planes) -> Array:
     """The variance that the model gives each pixel, from the local mean."""
-    variance = noise.at(ndimage.uniform_filter(planes.values, 5, axes=(1, 2)))
-    if noise.field.size > 1:
-        down, across = (
-            (planes.origins[:, axis, None] + np.arange(planes.values.shape[axis + 1]) + 0.5)
-            / length
-            for axis, length in enumerate(planes.extent)
-        )
-        variance *= field_at(noise.field, down[:, :, None], across[:, None])
-    return variance
+    down, across = (
+        (planes.origins[:, axis, None] + np.arange(planes.values.shape[axis + 1]) + 0.5) / length
+        for axis, length in enumerate(planes.extent)
+    )
+    means = ndimage.uniform_filter(planes.values, 5, axes=(1, 2))
+    return noise.at_place(means, down[:, :, None], across[:, None])
 
 
 def as_components(

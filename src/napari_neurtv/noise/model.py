@@ -65,6 +65,11 @@ class ChannelNoise:
             return np.full(np.shape(signal), self.variance[0], float)
         return np.asarray(np.interp(np.asarray(signal, float), self.signal, self.variance))
 
+    def at_place(self, signal: ArrayLike, down: Array, across: Array) -> Array:
+        """With the map, at places from 0 to 1 that broadcast against `signal`."""
+        variance = self.at(signal)
+        return variance * field_at(self.field, down, across) if self.field.size > 1 else variance
+
     def in_units(self, scale: float, offset: float = 0.0) -> ChannelNoise:
         """The noise of offset + scale · data."""
         rows, columns = self.line_sigmas

@@ -5,7 +5,7 @@ The simplest law that fits the pools of blocks is kept.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -46,28 +46,6 @@ _MOST_IN_DOUBT = 0.45  # of the blocks, by their pools
 _MOST_EXCESS, _COST_OF_A_LACK = 0.8, 1.5
 
 
-@dataclass(frozen=True, eq=False)
-class _Fit:
-    """A curve through knots by signal, times a map by place."""
-
-    law: Law
-    signal: Array
-    variance: Array
-    field: Array
-    pools: Pools  # by brightness, relative to the map
-
-    def at(self, means: Array, places: Array) -> Array:
-        curve = np.interp(means, self.signal, self.variance)
-        return np.asarray(curve * field_at(self.field, *places.T))
-
-    def misfit(self, readings: Readings) -> float:
-        """Over neighbourhoods, in which chance averages out and texture does not."""
-        blocks = readings.blocks
-        ratio = readings.noise / (self.at(blocks.mean, blocks.place) + 1e-20)
-        excess = blocks.around(np.log(ratio + 0.05))
-        return float(np.maximum(np.minimum(excess, _MOST_EXCESS), -_COST_OF_A_LACK * excess).mean())
-
-
 def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     """One channel's variance by signal and by place."""
     blocks = cut_blocks(planes, SIDE, _BLOCKS_WANTED)
@@ -77,61 +55,61 @@ def measure_variance(planes: Planes, spectrum: Spectrum) -> ChannelNoise:
     if blocks.black is not None:
         return _scarce_photons(readings, blocks.black, planes.values)
     is_large = planes.values.size >= _FREE_FORM_PIXELS
-    fit, is_unclear = _best_fit(readings, _MAP_EVIDENCE[spectrum.has_grain], is_large=is_large)
+    fit = _best_fit(readings, _MAP_EVIDENCE[spectrum.has_grain], is_large=is_large)
     # Bright detail is then the same as stronger grain, so only the quiet ground is believed.
-    if is_doubtful := spectrum.has_wide_grain and fit.law != "constant":
-        ground = np.quantile(np.interp(blocks.mean, fit.signal, fit.variance), [_GROUND_SHARE])
-        fit = replace(fit, law="constant", signal=np.zeros(1), variance=ground)
+    if spectrum.has_wide_grain and fit.law != "constant":
+        ground = np.quantile(fit.at(blocks.mean), [_GROUND_SHARE])
+        fit = replace(fit, law="constant", signal=np.zeros(1), variance=ground, is_doubtful=True)
     if spectrum.anchor is not None and not spectrum.is_white:
         # Grain overlaps the scene's frequencies, where only the spectrum's fit tells them apart.
-        total = spectrum.anchor[:, 3] @ fit.at(spectrum.anchor[:, 0], spectrum.anchor[:, 1:3])
+        means, down, across, weights = spectrum.anchor.T
+        total = weights @ fit.at_place(means, down, across)
         fit = replace(fit, variance=fit.variance * min(1 / total, _MOST_ANCHORING))
-    return ChannelNoise(
-        fit.law,
-        fit.signal,
-        fit.variance,
-        float(np.sqrt(fit.at(blocks.mean, blocks.place).mean())),
-        fit.field,
-        measured=np.array([fit.pools.position, fit.pools.variance]),
-        is_doubtful=is_doubtful,
-        is_unclear=is_unclear,
-    )
+    return replace(fit, sigma=float(np.sqrt(fit.at_place(blocks.mean, *blocks.place.T).mean())))
 
 
-def _best_fit(readings: Readings, evidence: float, *, is_large: bool) -> tuple[_Fit, bool]:
-    """Even noise under a texture, or a map if it earns its place; and whether that is unclear."""
+def _best_fit(readings: Readings, evidence: float, *, is_large: bool) -> ChannelNoise:
+    """Even noise under a texture, or a map if it earns its place. Its `sigma` is not yet set."""
     blocks = readings.blocks
     fewest = FEWEST_BLOCKS * blocks.overlap
     by_signal = group_by_brightness(blocks.mean, fewest)
     by_place = group_by_cell(blocks.place, fewest)
 
-    def fit_to(pools: Pools, field: Array = EVEN_FIELD) -> _Fit:
-        return _Fit(*_fit_law(pools, may_curve=is_large), field, pools)
+    def fit_to(pools: Pools, field: Array = EVEN_FIELD) -> ChannelNoise:
+        measured = np.array([pools.position, pools.variance])
+        return ChannelNoise(*_fit_law(pools, may_curve=is_large), np.nan, field, measured=measured)
 
-    def fit_under(field: Array) -> _Fit:
+    def fit_under(field: Array) -> ChannelNoise:
         expected = field_at(field, *blocks.place.T)
         return fit_to(readings.pooled(by_signal, blocks.mean, expected), field)
 
-    def field_of(fit: _Fit) -> Array:
+    def field_of(fit: ChannelNoise) -> Array:
         if not is_large or len(by_place) < CELLS**2 / 2:
             return EVEN_FIELD
-        expected = np.interp(blocks.mean, fit.signal, fit.variance)
-        return _fit_field(readings.pooled(by_place, blocks.place, expected))
+        return _fit_field(readings.pooled(by_place, blocks.place, fit.at(blocks.mean)))
 
-    plain = fit_to(readings.pooled(by_signal, blocks.mean))
-    calm, in_doubt = readings.where_calm(plain.pools, by_signal)
-    even = plain if calm is plain.pools else fit_to(calm)
+    pools = readings.pooled(by_signal, blocks.mean)
+    calm, in_doubt = readings.where_calm(pools, by_signal)
+    plain = fit_to(pools)
+    even = replace(plain if calm is pools else fit_to(calm), is_unclear=in_doubt > _MOST_IN_DOUBT)
     # Brightness and place often go together, so each is tried first.
-    flat = replace(plain, signal=np.zeros(1), variance=np.ones(1))
-    fields = [field_of(start) for start in ((flat,) if plain.law == "constant" else (flat, plain))]
-    mapped = [fit_under(field_of(fit_under(field))) for field in fields if field.size > 1]
-    misfits = {fit: fit.misfit(readings) for fit in mapped if fit.field.size > 1}
-    if not misfits:
-        return even, in_doubt > _MOST_IN_DOUBT
-    best = min(misfits, key=misfits.__getitem__)
-    left = misfits[best] / (even.misfit(readings) + 1e-20)
-    is_close = _UNCLEAR_MAP[0] < left < _UNCLEAR_MAP[1]
-    return (best, is_close) if left < evidence else (even, is_close or in_doubt > _MOST_IN_DOUBT)
+    starts = [ChannelNoise.constant(1)] + [plain] * (plain.law != "constant")
+    fields = [field_of(fit_under(first)) for first in map(field_of, starts) if first.size > 1]
+    mapped = [fit_under(field) for field in fields if field.size > 1]
+    if not mapped:
+        return even
+    misfits = [_misfit(fit, readings) for fit in mapped]
+    left = min(misfits) / (_misfit(even, readings) + 1e-20)
+    best = mapped[np.argmin(misfits)] if left < evidence else even
+    return replace(best, is_unclear=best.is_unclear or _UNCLEAR_MAP[0] < left < _UNCLEAR_MAP[1])
+
+
+def _misfit(fit: ChannelNoise, readings: Readings) -> float:
+    """Over neighbourhoods, in which chance averages out and texture does not."""
+    blocks = readings.blocks
+    ratio = readings.noise / (fit.at_place(blocks.mean, *blocks.place.T) + 1e-20)
+    excess = blocks.around(np.log(ratio + 0.05))
+    return float(np.maximum(np.minimum(excess, _MOST_EXCESS), -_COST_OF_A_LACK * excess).mean())
 
 
 def measure_level(planes: Planes, spectrum: Spectrum) -> tuple[float, float]:
